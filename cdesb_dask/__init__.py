@@ -1,0 +1,1 @@
+"""Photometric redshift densities under selection bias, on Dask."""

@@ -1,0 +1,1 @@
+"""Clusters, and the stages of a job as work mapped over them."""

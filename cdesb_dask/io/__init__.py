@@ -1,0 +1,1 @@
+"""Catalogue readers, the three kinds of store, and exports."""
