@@ -25,21 +25,22 @@ _WAVELENGTH = np.array([3550.0, 4700, 6200, 7500, 8900])  # Å
 _LOG_WIDTH = np.array([0.06, 0.085, 0.065, 0.06, 0.06])  # of each Gaussian passband
 _DEPTH = np.array([22.0, 23.0, 22.8, 22.2, 20.8])  # the magnitude whose error is about 0.2
 
-# Three types: passive, spiral and starburst. Their spectra are AB magnitudes at rest wavelengths,
-# with the 4000 Å break between the fifth and the sixth.
+# Four types: passive, spiral, starburst and dusty, which mimics a bluer galaxy farther away. Their
+# spectra are AB magnitudes at rest wavelengths; the 4000 Å break follows the fifth.
 _REST_WAVELENGTH = np.array([1200.0, 2500, 3000, 3500, 3900, 4050, 4500, 5500, 7000, 11000])
 _SPECTRA = np.array(
     [
         [6.0, 4.6, 3.2, 2.35, 1.95, 1.15, 0.68, 0.03, -0.46, -1.15],
         [3.6, 2.8, 2.2, 1.65, 1.2, 0.75, 0.45, 0.02, -0.38, -0.9],
         [1.4, 1.2, 1.1, 0.98, 0.55, 0.35, 0.2, 0.0, -0.18, -0.35],
+        [3.6, 2.8, 2.4, 2.0, 1.5, 1.2, 0.8, 0.0, -0.75, -1.6],
     ]
 )
-_RELATIVE_DISTANCE = np.array([1.1, 0.75, 0.6])  # at a given r, blue galaxies are nearer
-_Z_SHARPNESS = np.array([6.0, 3.5, 2.5])  # the shape of the log-logistic p(z|r, type)
+_RELATIVE_DISTANCE = np.array([1.1, 0.8, 0.65, 0.4])  # at a given r, blue galaxies are nearer
+_Z_SHARPNESS = np.array([6.0, 3.5, 2.5, 3.5])  # the shape of the log-logistic p(z|r, type)
 
 # Dust and age tilt a spectrum about r, which moves all colours together, as redshift does.
-_TILT = 0.15 * np.log(_WAVELENGTH[_R] / _WAVELENGTH[_OTHERS])
+_TILT = 0.2 * np.log(_WAVELENGTH[_R] / _WAVELENGTH[_OTHERS])
 _INTRINSIC_SCATTER = np.array([0.15, 0.06, 0.03, 0.04])
 
 
@@ -106,9 +107,9 @@ def _chance_of_spectrum(r: np.ndarray) -> np.ndarray:
 
 
 def _type_shares(r: np.ndarray) -> np.ndarray:
-    """Return (3, n) chances of each type. The faint end is bluer."""
+    """Return (4, n) chances of each type. The faint end is bluer."""
     faint = expit((r - 21.3) / 0.7)
-    return np.outer([0.55, 0.3, 0.15], 1 - faint) + np.outer([0.25, 0.35, 0.4], faint)
+    return np.outer([0.5, 0.3, 0.12, 0.08], 1 - faint) + np.outer([0.25, 0.35, 0.3, 0.1], faint)
 
 
 def _median_redshift(r: np.ndarray, kind: np.ndarray | int) -> np.ndarray:

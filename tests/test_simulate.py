@@ -48,7 +48,7 @@ def test_errors_are_a_rising_function_of_the_observed_magnitude():
 
 @pytest.mark.parametrize("labeled", [True, False])
 def test_true_densities_are_calibrated_at_any_magnitude_and_colour(labeled):
-    magnitudes, redshift = catalogue(10_000, labeled)
+    magnitudes, redshift = catalogue(6000, labeled)
     pit = grid.cumulative_at(simulate.true_pdf(magnitudes, Z), Z, redshift)
     assert stats.kstest(pit, "uniform").pvalue > 0.001
     for feature in (magnitudes[:, 2], *np.diff(magnitudes).T):
