@@ -1,0 +1,118 @@
+"""Every score and test of one set of galaxies: exactly, or from sums over blocks of any number."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cdesb_dask.diagnostics import inputs
+from cdesb_dask.diagnostics.accuracy import (
+    Accuracy,
+    AccuracySums,
+    error_bin_centres,
+    error_histogram,
+)
+from cdesb_dask.diagnostics.coverage import COVERAGE_BINS
+from cdesb_dask.diagnostics.ecdf import Ecdf
+from cdesb_dask.diagnostics.galaxies import GalaxyScores
+from cdesb_dask.diagnostics.qq import QQ_BINS, Curve, qq_curve_of
+from cdesb_dask.diagnostics.sums import Sums, histogram
+from cdesb_dask.diagnostics.uniformity import Uniformity, uniformity_of
+
+PIT_BINS = 100 * QQ_BINS
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How good the densities of `count` galaxies are.
+
+    effective_size: how many unweighted galaxies would be as informative.
+    qq: the share of PIT values below 0, 0.01, … 1.
+    interval_coverage, hpd_coverage: the share of redshifts within the shortest intervals, and
+        within the highest-density sets, of mass 0, 0.05, … 1.
+    """
+
+    count: int
+    effective_size: float
+    accuracy: Accuracy
+    uniformity: Uniformity
+    qq: Curve
+    interval_coverage: Curve
+    hpd_coverage: Curve
+
+
+def evaluate(
+    scores: GalaxyScores, weights: ArrayLike | None = None, *, seed: int = 0
+) -> Evaluation:
+    """Score and test galaxies. With β̂ as (n,) weights, labeled ones stand for the unlabeled."""
+    weights = inputs.as_weights(weights, len(scores))
+    levels = scores.pit, scores.interval_level, scores.hpd_level
+    ecdfs = [Ecdf.of(level, weights) for level in levels]
+    return _ExactSums.of(scores, weights).evaluation(ecdfs, scores.error, weights, seed)
+
+
+@dataclass(frozen=True)
+class ScoreSums(Sums):
+    """All that `evaluate` needs from a block of galaxies, in 240 kB. Add blocks with `+`.
+
+    Means, their errors, the curves and their chi-squares are exact. The KS distance is at most
+    1e-4 too small, `bias` is within 5e-6 + 0.05%, and `nmad` within 2e-5 + 0.2% of nmad + |bias|.
+    P-values know the weights only by their effective size, so they suit large samples.
+    """
+
+    exact: "_ExactSums"
+    pit: np.ndarray
+    interval_level: np.ndarray
+    hpd_level: np.ndarray
+    error: np.ndarray
+
+    @staticmethod
+    def of(scores: GalaxyScores, weights: ArrayLike | None = None) -> "ScoreSums":
+        weights = inputs.as_weights(weights, len(scores))
+        return ScoreSums(
+            _ExactSums.of(scores, weights),
+            histogram(scores.pit, weights, PIT_BINS),
+            histogram(scores.interval_level, weights, COVERAGE_BINS),
+            histogram(scores.hpd_level, weights, COVERAGE_BINS),
+            error_histogram(scores.error, weights),
+        )
+
+    @property
+    def total_weight(self) -> float:
+        return self.exact.accuracy.loss.total
+
+    def evaluate(self, *, seed: int = 0) -> Evaluation:
+        inputs.require_weight(self.total_weight)
+        size = self.exact.accuracy.loss.effective_size
+        histograms = self.pit, self.interval_level, self.hpd_level
+        ecdfs = [Ecdf.of_histogram(mass, size) for mass in histograms]
+        return self.exact.evaluation(ecdfs, error_bin_centres(), self.error, seed)
+
+
+@dataclass(frozen=True)
+class _ExactSums(Sums):
+    """The sums that lose nothing, and so serve both paths."""
+
+    count: int
+    accuracy: AccuracySums
+    in_interval: np.ndarray
+
+    @staticmethod
+    def of(scores: GalaxyScores, weights: np.ndarray) -> "_ExactSums":
+        in_interval = np.einsum("n,nk->k", weights, scores.in_interval)  # makes no float copy
+        return _ExactSums(len(scores), AccuracySums.of(scores, weights), in_interval)
+
+    def evaluation(
+        self, ecdfs: list[Ecdf], errors: np.ndarray, error_weights: np.ndarray, seed: int
+    ) -> Evaluation:
+        pit, interval_level, hpd_level = ecdfs
+        covered = self.in_interval / self.accuracy.loss.total
+        return Evaluation(
+            count=self.count,
+            effective_size=pit.size,
+            accuracy=self.accuracy.accuracy(errors, error_weights),
+            uniformity=uniformity_of(pit, seed),
+            qq=qq_curve_of(pit, QQ_BINS, seed),
+            interval_coverage=Curve.of(covered, interval_level, seed),
+            hpd_coverage=qq_curve_of(hpd_level, COVERAGE_BINS, seed),
+        )
