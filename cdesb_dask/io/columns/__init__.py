@@ -1,0 +1,16 @@
+"""Which columns of a table are its bands, errors, redshift and id, and what their values mean."""
+
+from cdesb_dask.io.columns.choice import ColumnOptions, Columns
+from cdesb_dask.io.columns.choose import NoBandsError, choose_columns, choose_truth_columns
+from cdesb_dask.io.columns.ids import id_warnings
+from cdesb_dask.io.columns.match import match_columns
+
+__all__ = [
+    "ColumnOptions",
+    "Columns",
+    "NoBandsError",
+    "choose_columns",
+    "choose_truth_columns",
+    "id_warnings",
+    "match_columns",
+]
