@@ -123,7 +123,8 @@ class Where:
                 links = zip([first, *rest], operators, rest, strict=False)
                 return functools.reduce(np.logical_and, (self._compare(*k, batch) for k in links))
         raise self._error(
-            "only comparisons, arithmetic, and, or, not, in (...), abs, isfinite and isnan are allowed"
+            "it may hold only comparisons, arithmetic, and, or, not, in (...), "
+            + ", ".join(_FUNCTIONS)
         )
 
     def _condition(self, node: ast.expr, batch: Mapping[str, np.ndarray]) -> Any:

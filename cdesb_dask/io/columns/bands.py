@@ -19,8 +19,8 @@ _BAND = "|".join([r"f\d{3,4}(?:w|m|lp)", *sorted(_LABELS, key=len, reverse=True)
 _BAND_IN_NAME = [
     re.compile(pattern)
     for pattern in (
-        rf"(?<![^_.])(?P<band>{_BAND})(?![^_.])",  # mag_g, g_cModelFlux
-        rf"(?<![^_.])irim(?P<band>{_BAND})(?![^_.])",  # a camera's name before the band
+        rf"(?<![^_. ])(?P<band>{_BAND})(?![^_. ])",  # mag_g, g_cModelFlux
+        rf"(?<![^_. ])irim(?P<band>{_BAND})(?![^_. ])",  # a camera's name before the band
         rf"^(?P<band>{_BAND})(?:[a-z']*(?:mag|flux)|mpro$|cmodel_)",  # gmag, gMeanPSFMag
         rf"(?:mag|flux)(?P<band>{_BAND})$",  # magg
     )

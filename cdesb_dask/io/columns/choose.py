@@ -100,7 +100,8 @@ def _recognised(lookup: Lookup, options: ColumnOptions) -> Columns:
     if not families:
         raise NoBandsError(
             f"No columns of {table.name} look like magnitudes or fluxes in several bands. Name "
-            f"them with --bands, blue to red, or with --features. It has {listed(table.columns, 30)}."
+            f"them with --bands, blue to red, or with --features. "
+            f"It has {listed(table.columns, 30)}."
         )
     family = pick_family(table.name, families)
     if family.template == BARE and options.kind != "flux":

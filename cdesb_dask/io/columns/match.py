@@ -138,7 +138,8 @@ def _in_units_of(like: Columns, columns: Columns, table: str) -> Columns:
     if like.kind == "flux" and like.zero_point is None:
         raise InputError(
             f"The labeled fluxes {listed(like.values)} are in an unknown unit, so the bands of "
-            f"{table} cannot be converted to it. Fit with --zero-point, the AB magnitude of one unit."
+            f"{table} cannot be converted to it. Fit with --zero-point, the AB magnitude of "
+            "one unit."
         )
     return replace(
         columns,

@@ -62,7 +62,7 @@ def is_measurement(template: str) -> bool:
 
 def qualifier(template: str) -> str:
     """Return what sets a kind of photometry apart: "psf" for psfMag_{}, nothing for mag_{}."""
-    return re.sub(r"\{\}|magnitude|mag|flux|^f_|_", "", template)
+    return re.sub(r"\{\}|magnitude|mag|flux|^f_|[_. ]", "", template)
 
 
 def is_inverse_variance(column: str) -> bool:
@@ -97,7 +97,7 @@ def error_columns(values: Sequence[str], columns: Iterable[str]) -> list[str | N
 
 
 def _stem(name: str) -> str:
-    return re.sub(r"_dered|_corrected|[_.]", "", name.lower())
+    return re.sub(r"_dered|_corrected|[_. ]", "", name.lower())
 
 
 def _other_error(value: str, by_name: dict[str, str]) -> str | None:

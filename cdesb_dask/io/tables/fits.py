@@ -13,7 +13,7 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.io.tables.arrays import Packing
 from cdesb_dask.io.tables.files import is_compressed, open_bytes
 from cdesb_dask.io.tables.part import BATCH_ROWS, Batch, Part, batch_slices
-from cdesb_dask.io.tables.values import FLOAT, common_dtype, dtype_for
+from cdesb_dask.io.tables.values import dtype_for
 
 _BATCH_BYTES = 1 << 25
 
@@ -117,14 +117,14 @@ class FitsPart(Part):
         one_row = np.zeros((1, self._row_bytes), np.uint8)
         dtypes = {name: field.decode(one_row).dtype for name, field in self._fields.items()}
         # Many integer columns declare a null that they never use, so only the rows can tell.
-        nullable = [
-            name
-            for name, field in self._fields.items()
-            if field.packing.null is not None and dtypes[name] != FLOAT
-        ]
+        nullable = [name for name, field in self._fields.items() if field.packing.null is not None]
+        extremes: dict[str, list[np.ndarray]] = {name: [] for name in nullable}
         for batch in self.stored_batches(nullable, 0, self.n_rows) if nullable else ():
             for name, values in batch.items():
-                dtypes[name] = common_dtype([dtypes[name], dtype_for(values)])
+                # The two ends and one null, if there is any, stand for the batch.
+                places = [values.argmin(), values.argmax(), np.ma.getmaskarray(values).argmax()]
+                extremes[name].append(values.ravel()[places])
+        dtypes |= {name: dtype_for(dtypes[name], extremes[name]) for name in nullable}
         return dtypes
 
 

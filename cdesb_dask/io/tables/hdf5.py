@@ -10,7 +10,7 @@ import numpy as np
 from cdesb_dask.errors import InputError
 from cdesb_dask.io.tables.arrays import Packing, common_length
 from cdesb_dask.io.tables.part import Batch, Part, batch_slices
-from cdesb_dask.io.tables.values import common_dtype, dtype_for
+from cdesb_dask.io.tables.values import dtype_for
 
 
 def open_part(path: Path, wanted: str | None) -> Part:
@@ -23,7 +23,7 @@ class _Place:
 
     dataset: str
     within: tuple[str | int, ...] = ()
-    packing: Packing = Packing()  # noqa: RUF009
+    packing: Packing = Packing()
     mask_field: str | None = None
 
     def read(self, file: h5py.File, rows: slice) -> np.ndarray:
@@ -82,17 +82,21 @@ class Hdf5Part(Part):
         for name in fields:
             if name.endswith(".mask") and name.removesuffix(".mask") in fields:
                 continue
-            place, dtype = _Place(data.name, (name,)), data.dtype[name].base
-            if f"{name}.mask" in fields:  # how astropy saves a masked column
+            place, dtype = _Place(data.name, (name,)), _usable(data.dtype[name].base)
+            if dtype is not None and f"{name}.mask" in fields:  # how astropy saves a masked column
                 place = replace(place, mask_field=f"{name}.mask")
                 batches = (place.read(data.file, rows) for rows in batch_slices(0, len(data)))
-                dtype = common_dtype([dtype, *map(dtype_for, batches)])
-            self.declare(name, _usable(dtype), data.dtype[name].shape)
+                dtype = dtype_for(dtype, batches)
+            self.declare(name, dtype, data.dtype[name].shape)
             self._places[name] = place
 
     def _declare_frame(self, group: h5py.Group) -> None:
         """Declare the columns of pandas' fixed format, which keeps a 2-D block for each dtype."""
         self.n_rows = len(group["axis1"])
+        index_name = group["axis1"].attrs.get("name")
+        if isinstance(index_name, bytes) and index_name != b"N.":  # which is None, pickled
+            self.declare(index_name.decode(), _usable(group["axis1"].dtype))
+            self._places[index_name.decode()] = _Place(group["axis1"].name)
         places = {}
         for block in range(group.attrs["nblocks"]):
             data = group[f"block{block}_values"]

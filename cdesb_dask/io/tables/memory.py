@@ -32,7 +32,7 @@ class MemoryPart(Part):
                     f"it have {self.n_rows:,}. Give every column one value for each galaxy."
                 )
             self.n_rows = len(values)
-            self.declare(str(column), dtype_for(values), values.shape[1:], unit)
+            self.declare(str(column), dtype_for(values.dtype, [values]), values.shape[1:], unit)
             self.arrays[str(column)] = values
 
     @classmethod
@@ -115,7 +115,7 @@ def _from_arrow(column: pa.Array | pa.ChunkedArray) -> np.ndarray | None:
 def _content_hash(arrays: Batch) -> str:
     content = hashlib.sha256()
     for name, values in arrays.items():
-        dtype = plain_dtype(dtype_for(values))
+        dtype = plain_dtype(dtype_for(values.dtype, [values]))
         if dtype is not None:
             plain = as_dtype(values.ravel(), dtype, name)
             content.update(repr((name, dtype.str, values.shape)).encode())

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from cdesb_dask.errors import InputError
 from cdesb_dask.io.tables import arrow
 from cdesb_dask.io.tables.part import BATCH_ROWS, Batch, Part, check_column_count
-from cdesb_dask.io.tables.values import common_dtype, dtype_for
+from cdesb_dask.io.tables.values import dtype_for
 
 _SAMPLE_ROWS = 1024
 
@@ -34,7 +34,7 @@ class ParquetPart(Part):
             leaves = {file.schema.column(leaf).path: leaf for leaf in range(len(file.schema))}
             for field in file.schema_arrow:
                 dtype, shape = self._layout(file, field)
-                if dtype is not None and dtype.kind in "iub":
+                if dtype is not None and dtype.kind in "iub" and shape != [0]:
                     dtype = self._dtype_with_any_nulls(file, field, dtype, groups, leaves)
                 unit = (field.metadata or {}).get(b"unit", b"").decode(errors="replace")
                 self.declare(field.name, dtype, shape, unit)
@@ -77,21 +77,14 @@ class ParquetPart(Part):
         groups: Sequence[pq.RowGroupMetaData],
         leaves: dict[str, int],
     ) -> np.dtype:
-        """Integers have no NaN, so a column with nulls needs a wider dtype."""
-        if field.name in leaves:
-            statistics = [group.column(leaves[field.name]).statistics for group in groups]
-            if not field.nullable or all(each and each.null_count == 0 for each in statistics):
+        """Read an integer column for nulls, unless the file's statistics say it has none."""
+        leaf = leaves.get(field.name, leaves.get(f"{field.name}.list.element"))
+        if leaf is not None:
+            statistics = [group.column(leaf).statistics for group in groups]
+            if all(each and each.null_count == 0 for each in statistics):
                 return dtype
         columns = (batch[field.name] for batch in file.iter_batches(columns=[field.name]))
-        found = [dtype]
-        for column in columns:
-            values = column.flatten() if arrow.is_list(column.type) else column
-            found.append(dtype_for(arrow.to_numpy(values)))
-            if column.null_count:
-                found.append(
-                    dtype_for(np.ma.append(arrow.to_numpy(values), np.ma.masked_all(1, dtype)))
-                )
-        return common_dtype(found)
+        return dtype_for(dtype, (self._to_numpy(column, field.name) for column in columns))
 
     def _to_numpy(self, column: pa.Array, name: str) -> np.ndarray:
         length = self._list_lengths.get(name, 0)

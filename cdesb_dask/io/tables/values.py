@@ -20,16 +20,20 @@ def plain_dtype(dtype: np.dtype) -> np.dtype | None:
     return np.dtype(f"{dtype.kind}{dtype.itemsize}") if dtype.kind in "iub" else None
 
 
-def dtype_with_nulls(largest: int) -> np.dtype:
-    """Return the dtype for integers up to `largest` in size, of which some are missing."""
+def dtype_for(dtype: np.dtype, batches: Iterable[np.ndarray]) -> np.dtype:
+    """Return the dtype for a column whose `batches` may be masked.
+
+    Integers have no NaN. With some missing, they become floats if that is exact, or else text.
+    """
+    if dtype.kind not in "iub":
+        return dtype
+    has_nulls, largest = False, 0
+    for values in batches:
+        has_nulls |= np.ma.is_masked(values)
+        largest = max(largest, _largest(np.ma.compressed(values)))
+    if not has_nulls:
+        return dtype
     return FLOAT if largest <= LARGEST_EXACT_FLOAT else TEXT
-
-
-def dtype_for(values: np.ndarray) -> np.dtype:
-    """Return the dtype that holds all of `values`, which may be masked."""
-    if values.dtype.kind in "iub" and np.ma.is_masked(values):
-        return dtype_with_nulls(_largest(np.ma.compressed(values)))
-    return values.dtype
 
 
 def common_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:

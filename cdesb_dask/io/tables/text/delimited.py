@@ -22,7 +22,7 @@ from cdesb_dask.io.tables.values import TEXT
 _SELF_DESCRIBED = {
     "ecsv": re.compile(r"\A\s*# %ECSV"),
     "votable": re.compile(r"\A\s*<(?s:.*)VOTABLE"),
-    "ipac": re.compile(r"\A(\s*\\.*\n)*\s*\|.*\|\s*\n(\|[ -]*[a-zA-Z].*\|\s*\n)+(?!\|)"),
+    "ipac": re.compile(r"\A(\s*\\.*\n)*+\s*\|.*\|\s*\n(\|[ -]*[cdfilr][a-z]*[ -]*)+\|", re.I),
     "mrt": re.compile(r"^Byte-by-byte Description", re.MULTILINE),
 }
 
@@ -31,9 +31,10 @@ def open_text(path: Path, wanted: str | None) -> Part:
     file = TextFile.detect(path)
     head = next(file.blocks(), "")
     if "\0" in head[:4096]:
+        line = head.count("\n", 0, head.index("\0")) + 1
         raise InputError(
-            f"{path} is neither text nor a known binary format, or its start is damaged. "
-            "Give the table as Parquet, FITS, HDF5 or CSV."
+            f"{path} is neither text nor a known binary format: line {line} holds zero bytes. "
+            "Copy it again if it is damaged, or give the table as Parquet, FITS, HDF5 or CSV."
         )
     for format_name, pattern in _SELF_DESCRIBED.items():
         if pattern.search(head[: 1 << 18]):
@@ -161,6 +162,8 @@ def _scan(_: None, item: tuple[TextFile, Layout, range | None]) -> _Scan:
 
 def _add_rows(scan: _Scan, rows: Rows, layout: Layout) -> None:
     columns = rows.cells(layout.delimiter, layout.width, range(layout.width)) if len(rows) else []
+    if columns and columns[0][-1].as_py().lower().rstrip("s:") in ("total", "sum"):
+        raise BadLine(int(rows.indices[-1]), "it is a row of totals, not a galaxy")
     for position, cells in enumerate(columns):
         if Seen.WORD in scan.seen[position]:
             continue

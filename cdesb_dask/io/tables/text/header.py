@@ -50,6 +50,14 @@ class _Line:
     def is_comment(self) -> bool:
         return self.text.lstrip().startswith("#") and not self.text.startswith("#N/A")
 
+    @property
+    def is_rule(self) -> bool:
+        return bool(_RULE.fullmatch(self.text))
+
+    @property
+    def is_units(self) -> bool:
+        return all(map(_UNIT.fullmatch, self.cells)) and any(map(str.isalpha, self.text))
+
     @functools.cached_property
     def cells(self) -> list[str]:
         text = self.text.lstrip().lstrip("#") if self.is_comment else self.text
@@ -97,7 +105,7 @@ class _Reading:
         sample: list[_Line] = []
         self.content: list[_Line] = []
         for index, text in enumerate(lines):
-            if text.strip(f'{delimiter}#" \t\xa0'):
+            if text.strip(f'{delimiter}" \t\xa0'):
                 sample.append(_Line(index, text, delimiter))
                 self.content += [] if sample[-1].is_comment else sample[-1:]
             if len(self.content) == _SAMPLE_ROWS:
@@ -127,7 +135,7 @@ class _Reading:
             return None
         if any(not line.is_comment and self._could_name(line) for line in self.above):
             return None
-        layout = self._layout([], found[-1][0])
+        layout = self._layout([], header=found[-1][0])
         for (_, match), start, end in zip(
             found, starts, [*starts[1:], self.width + 1], strict=True
         ):
@@ -145,13 +153,9 @@ class _Reading:
         if not candidates:
             return None
         header = max(candidates, key=_share_like_names)
-        below = [line for line in self.content if line.index > header.index][:2]
-        has_units = bool(below) and (
-            all(_UNIT.fullmatch(cell) for cell in below[0].cells) and not below[0].n_values
-        )
-        rules = [line for line in below if _RULE.fullmatch(line.text)]
-        layout = self._layout(header.names, [header, *below[:has_units], *rules][-1], header)
-        if below and (has_units or below[1:] == rules[:1] != []) and below[0] not in rules:
+        below = self._units_and_rule(header)
+        layout = self._layout(header.names, header, last=[header, *below][-1])
+        if below and not below[0].is_rule:
             units = (cell.strip("[]()") for cell in below[0].cells)
             layout.units = dict(zip(header.names, units, strict=False))
         if len(candidates) > 1 and header.is_comment:
@@ -159,8 +163,10 @@ class _Reading:
         return layout
 
     def layout_without_header(self, name: str) -> Layout:
-        if self.above:
-            nearest = min(self.above[::-1], key=lambda line: abs(len(line.names) - self.width))
+        if remarks := [line for line in self.above if any(line.names)]:
+            nearest = min(remarks[::-1], key=lambda line: abs(len(line.names) - self.width))
+            if len(nearest.names) == self.width and not nearest.is_comment:
+                return self._layout(nearest.names, nearest)  # some names are numbers, or blank
             raise InputError(
                 f"{name}, line {nearest.index + 1}: the header has {len(nearest.names)} names for "
                 f"{self.width} columns, so the columns cannot be told apart. Put a line above the "
@@ -168,34 +174,41 @@ class _Reading:
             )
         first, rest = self.rows[0], self.rows[1:]
         if rest and first.n_values < min(line.n_values for line in rest) and all(first.names[1:]):
-            return self._layout(first.names, first)  # a header in which some names are numbers
+            return self._layout(first.names, first)  # most names are numbers
         names = [f"col{number}" for number in range(1, self.width + 1)]
         note = f"There is no header, so the columns are named col1 to col{self.width}."
         return Layout(self.delimiter, names, self.width, 0, notes=[note])
 
-    def _layout(self, names: list[str], last: _Line, header: _Line | None = None) -> Layout:
-        titles = [line for line in self.content if line.index < (header or last).index]
-        notes = [f"Line {t.index + 1} is skipped as a title: {t.text[:40]!r}." for t in titles[:5]]
-        return Layout(self.delimiter, list(names), self.width, last.index + 1, notes=notes)
+    def _layout(self, names: list[str], header: _Line, last: _Line | None = None) -> Layout:
+        """Return the layout whose rows follow the line `last`, which by default is `header`."""
+        end = (last or header).index + 1
+        comments = {line.index for line in self.above if line.is_comment}
+        while end in comments:
+            end += 1
+        titles = [line for line in self.content if line.index < header.index]
+        notes = [f"Line {t.index + 1} is skipped as a title: {t.text[:40]!r}." for t in titles]
+        return Layout(self.delimiter, list(names), self.width, end, notes=notes)
+
+    def _units_and_rule(self, header: _Line) -> list[_Line]:
+        """Return the lines below a header that are not yet rows, as VizieR writes them."""
+        below = [line for line in self.content if line.index > header.index][:2]
+        for count, line in enumerate(below, 1):
+            if line.is_rule:
+                return below[:count]
+            if line in self.rows:
+                break
+        return [line for line in below[:1] if line.is_units]
 
     def _is_like_a_row(self, line: _Line) -> bool:
-        is_rule = _RULE.fullmatch(line.text)
-        return line.n_values > 0 and 2 * line.n_values >= self.typical_values and not is_rule
+        return line.n_values > 0 and 2 * line.n_values >= self.typical_values and not line.is_rule
 
     def _could_name(self, line: _Line) -> bool:
         rows_end_empty = not any(row.cells[-1] for row in self.rows)
-        fits = self.width in (len(line.cells), len(line.names), len(line.names) + rows_end_empty)
-        is_filled = 2 * sum(map(bool, line.names)) > len(line.names) or line.names[
-            1:
-        ] == line.cells[-1:] != [""]
-        few_values = 4 * line.n_values <= self.typical_values and not line.is_comment
-        is_prose = _RULE.fullmatch(line.text) or all(_UNIT.fullmatch(n) for n in line.names)
-        return (
-            fits
-            and is_filled
-            and not is_prose
-            and (not line.n_values or (few_values and all(line.names[1:])))
-        )
+        if self.width not in (len(line.cells), len(line.names), len(line.names) + rows_end_empty):
+            return False
+        # A spreadsheet pads a title with empty cells; pandas leaves its index without a name.
+        is_filled = 2 * line.names[1:].count("") < len(line.names) - 1 or len(line.names) == 1
+        return is_filled and not (line.n_values or line.is_rule or line.is_units)
 
 
 def _share_like_names(line: _Line) -> float:

@@ -47,6 +47,8 @@ def survey(cells: pa.Array) -> tuple[Seen, int | None]:
         first = pc.index(pc.match_substring_regex(marked, f"^{NUMBER}$"), False).as_py()
         return seen | (Seen.BOOLEAN if is_boolean else Seen.WORD), max(first, 0)
     digits = pc.utf8_ltrim(present, "+-−")
+    if _any(pc.greater_equal(pc.abs(reals), float(LARGEST_EXACT_FLOAT))):
+        digits = _without_zero_fraction(digits)  # a long id must not pass for a float
     is_integer = pc.ascii_is_decimal(digits)
     seen |= _survey_integers(digits.filter(is_integer), reals.filter(is_integer))
     if not _all(is_integer):
@@ -97,7 +99,7 @@ def convert(cells: pa.Array, dtype: np.dtype) -> np.ndarray:
         return to_numpy(pc.equal(pc.ascii_lower(cells), "true"))
     if dtype.kind in "iu":
         signed = pc.replace_substring(pc.utf8_ltrim(cells, "+"), "−", "-")
-        return to_numpy(signed.cast(pa.from_numpy_dtype(dtype)))
+        return to_numpy(_without_zero_fraction(signed).cast(pa.from_numpy_dtype(dtype)))
     reals = _to_floats(_with_nulls(cells))
     if reals is None:
         raise ValueError("a column of numbers now holds text")
@@ -118,6 +120,12 @@ def _survey_integers(digits: pa.Array, reals: pa.Array) -> Seen:
     except pa.ArrowInvalid:
         return seen | Seen.BEYOND_UINT64
     return seen | Seen.BEYOND_FLOAT | (Seen.BEYOND_INT64 if largest >= 2**63 else Seen.NOTHING)
+
+
+def _without_zero_fraction(cells: pa.Array) -> pa.Array:
+    if _all(pc.ascii_is_decimal(cells)):
+        return cells
+    return pc.replace_substring_regex(cells, r"^(-?\d+)[.,]0*$", r"\1")
 
 
 def _with_nulls(cells: pa.Array) -> pa.Array:
