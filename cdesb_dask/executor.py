@@ -37,6 +37,10 @@ class Executor:
         """Add up the results, which support `+`, where they are computed."""
         return functools.reduce(operator.add, (task(shared, item) for item in items))
 
+    def together(self, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+        """Run jobs that themselves use this executor, so that one fills the other's pauses."""
+        return [job() for job in jobs]
+
 
 SERIAL = Executor()
 

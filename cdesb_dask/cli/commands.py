@@ -1,0 +1,197 @@
+"""The commands: each hands its arguments to the API, and prints what came of them."""
+
+import importlib
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated, Any
+
+import typer
+
+from cdesb_dask.cli import tables
+from cdesb_dask.cli.console import out as console
+from cdesb_dask.cli.console import progress_bars, reporting_errors
+from cdesb_dask.cli.options import (
+    CLUSTER,
+    COLUMNS,
+    FIT,
+    OUTPUT,
+    PLUGIN,
+    SECOND_COLUMNS,
+    only,
+    with_options,
+)
+from cdesb_dask.errors import InputError
+from cdesb_dask.version import __version__
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+Labeled = Annotated[str, typer.Argument(help="Galaxies with redshifts: a file, folder or glob.")]
+Unlabeled = Annotated[str, typer.Argument(help="Galaxies that need redshifts, likewise.")]
+Files = Annotated[list[str], typer.Argument(help="Files, folders or globs of one catalogue.")]
+Result = Annotated[Path, typer.Argument(metavar="PZ.zarr", help="A result of run or predict.")]
+Out = Annotated[Path, typer.Option("--out", help="Where to write.")]
+
+_FITTING = COLUMNS | SECOND_COLUMNS | FIT | PLUGIN | CLUSTER
+_STORING = only(OUTPUT, "chunk_rows", "overwrite")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        console.print(f"cdesb-dask {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def cdesb(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Photometric redshift densities that stay right when the training galaxies are brighter."""
+
+
+@app.command()
+@with_options(only(FIT, "seed", "preset", "estimators", "bootstrap") | OUTPUT | CLUSTER)
+def demo(out: Out = Path("demo"), **options: Any) -> None:
+    """Run the whole job on simulated galaxies."""
+    with _jobs(options) as jobs:
+        jobs.demo(out, **options)
+    _close_run(out)
+
+
+@app.command()
+@with_options(_FITTING | OUTPUT)
+def run(labeled: Labeled, unlabeled: Unlabeled, out: Out, **options: Any) -> None:
+    """Fit a model, predict every unlabeled galaxy, and write a report."""
+    with _jobs(options) as jobs:
+        jobs.run(labeled, unlabeled, out, **options)
+    _close_run(out)
+
+
+@app.command()
+@with_options(COLUMNS | _STORING | CLUSTER)
+def ingest(files: Files, out: Out, **options: Any) -> None:
+    """Copy a catalogue into a Zarr store, to be read quickly many times."""
+    with _jobs(options) as jobs:
+        jobs.ingest(files, out, **options)
+    tables.print_paths(out)
+
+
+@app.command()
+@with_options(_FITTING | _STORING)
+def fit(labeled: Labeled, unlabeled: Unlabeled, out: Out, **options: Any) -> None:
+    """Fit and save a model for galaxies like the unlabeled ones."""
+    with _jobs(options) as jobs:
+        jobs.fit(labeled, unlabeled, out, **options)
+    tables.print_fit(_info(out))
+    tables.print_paths(out)
+
+
+@app.command()
+@with_options(COLUMNS | PLUGIN | OUTPUT | CLUSTER)
+def predict(
+    model: Annotated[Path, typer.Argument(help="A model saved by fit or run.")],
+    catalog: Files,
+    out: Out,
+    **options: Any,
+) -> None:
+    """Write a density for every row of a catalogue."""
+    with _jobs(options) as jobs:
+        jobs.predict(model, catalog, out, **options)
+    tables.print_flags(_info(out))
+    tables.print_paths(out)
+
+
+@app.command()
+@with_options(only(OUTPUT, "overwrite"))
+def export(
+    result: Result,
+    to: Annotated[str, typer.Option(metavar="FORMAT", help="qp, parquet, fits or netcdf.")],
+    out: Out,
+    content: Annotated[str | None, typer.Option(help="pdf, quantiles or summaries.")] = None,
+    quantiles: Annotated[int, typer.Option(help="How many quantiles.")] = 32,
+    **options: Any,
+) -> None:
+    """Write a result in the format of another tool."""
+    from cdesb_dask.api import stores
+
+    with progress_bars():
+        stores.export(result, out, to=to, content=content, quantiles=quantiles, **options)
+    tables.print_paths(out)
+
+
+@app.command()
+@with_options(only(FIT, "seed") | _STORING | CLUSTER)
+def simulate(
+    out: Out,
+    labeled: Annotated[int, typer.Option(help="Galaxies with redshifts.")] = 10_000,
+    unlabeled: Annotated[int, typer.Option(help="Galaxies without.")] = 50_000,
+    **options: Any,
+) -> None:
+    """Draw ugriz galaxies, of which the labeled ones are brighter."""
+    with _jobs(options) as jobs:
+        jobs.simulate(labeled, unlabeled, out, **options)
+    tables.print_paths(*(out / name for name in _info(out)["contents"]))
+
+
+@app.command()
+def info(
+    path: Annotated[str, typer.Argument(help="A catalogue, a model or a result.")],
+    table: COLUMNS["table"] = None,  # type: ignore[valid-type]
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")] = False,
+) -> None:
+    """Describe a catalogue, a model or a result."""
+    with reporting_errors():
+        described = _info(path, table)
+        if as_json:
+            console.print(json.dumps(described, indent=1))
+        elif "estimators" in described:
+            shown = "kind", "status", "format_version", "features", "settings", "inputs", "notes"
+            tables.print_description({name: described[name] for name in shown})
+            tables.print_fit(described)
+        else:
+            tables.print_description(described)
+
+
+@contextmanager
+def _jobs(options: dict[str, Any]) -> Iterator[ModuleType]:
+    """Take the cluster and plugin options out of `options`, and act on them."""
+    from cdesb_dask.engine.cluster import ClusterChoice, chosen_cluster
+
+    choice = ClusterChoice(**{name: options.pop(name, None) for name in CLUSTER})
+    if plugin := options.pop("plugin", None):
+        _import_plugin(plugin)
+    with chosen_cluster(choice), progress_bars():
+        from cdesb_dask.api import jobs
+
+        yield jobs
+
+
+def _import_plugin(plugin: str) -> None:
+    import cloudpickle
+
+    is_file = plugin.endswith(".py")
+    folder, name = (Path(plugin).parent, Path(plugin).stem) if is_file else (Path(), plugin)
+    sys.path.append(os.fspath(folder.resolve()))
+    try:
+        # By value, so that the workers need not find the module themselves.
+        cloudpickle.register_pickle_by_value(importlib.import_module(name))
+    except ImportError as error:
+        raise InputError(f"Cannot import the --plugin {plugin}: {error}.") from None
+
+
+def _info(path: str | Path, table: str | None = None) -> dict[str, Any]:
+    from cdesb_dask.api import stores
+
+    return stores.info(path, table)
+
+
+def _close_run(folder: Path) -> None:
+    tables.print_fit(json.loads((folder / "summary.json").read_text()))
+    tables.print_flags(_info(folder / "pz.zarr"))
+    tables.print_paths(*(folder / name for name in _info(folder)["contents"]))

@@ -1,0 +1,105 @@
+"""Messages, progress bars and exit codes."""
+
+import errno
+import logging
+import os
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import typer
+from rich.console import Console
+
+from cdesb_dask.errors import InputError
+
+# Without markup, a column called [red] stays text.
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+_RESUME = "Repeat the command to resume."
+
+
+@contextmanager
+def reporting_errors() -> Iterator[None]:
+    """Print the engine's messages, and turn failures into a line of text and an exit code."""
+    log, handler = logging.getLogger("cdesb"), _Messages()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    log.propagate = False
+    # A batch system ends a job with SIGTERM: unwind, so that the workers' jobs are cancelled.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    except InputError as error:
+        _fail(str(error), 2)
+    except KeyboardInterrupt:
+        _fail(f"Interrupted. {_RESUME}", 130)
+    except Exception as error:
+        if os.environ.get("CDESB_DEBUG"):
+            raise
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            _fail(f"Out of disk space ({error.strerror}). Free some. {_RESUME}", 1)
+        _fail(f"{type(error).__name__}: {error}\nSet CDESB_DEBUG=1 to see the traceback.", 1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        log.removeHandler(handler)
+        log.propagate = True
+
+
+@contextmanager
+def progress_bars() -> Iterator[None]:
+    """Show the engine's work as bars or, in a log file, as a line now and then."""
+    from rich import progress
+
+    from cdesb_dask.engine.progress import watcher
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    bars = progress.Progress(*columns, console=out, transient=True, disable=not out.is_terminal)
+    seen = set()
+
+    @contextmanager
+    def watch(label: str, total: int) -> Iterator[Callable[[int], None]]:
+        bar, done = bars.add_task(label, total=total), 0
+        if not out.is_terminal and label not in seen:
+            seen.add(label)
+            out.print(f"{label}…")
+
+        def advance(steps: int) -> None:
+            nonlocal done
+            tenths, done = 10 * done // total, done + steps
+            if bar in bars.task_ids:
+                bars.advance(bar, steps)
+            if not out.is_terminal and total >= 100 and 10 * done // total > tenths:
+                out.print(f"{label}: {done / total:.0%}")
+
+        try:
+            yield advance
+        finally:
+            bars.remove_task(bar)
+
+    token = watcher.set(watch)
+    try:
+        with bars:
+            yield
+    finally:
+        watcher.reset(token)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            (out if out.is_terminal else err).print(
+                f"Warning: {record.getMessage()}", style="yellow"
+            )
+        else:
+            out.print(record.getMessage())
+
+
+def _fail(message: str, code: int) -> None:
+    err.print(f"Error: {message}", style="red")
+    raise typer.Exit(code)

@@ -1,0 +1,80 @@
+"""The tables with which commands close."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.table import Table
+
+from cdesb_dask.cli.console import out
+
+
+def print_fit(record: Mapping[str, Any]) -> None:
+    """Show the tuned values and risks of a fit; a star marks what the model uses."""
+    weights = record["weights"]
+    if weights["candidates"]:
+        table = _table("Weights", "Validation risk", "Tuned values")
+        for name, tuned in weights["candidates"].items():
+            table.add_row(_starred(name, weights["chosen"]), _risk(tuned), _tuned(tuned))
+        out.print(table, soft_wrap=False)
+    table = _table("Density", "Test risk", "Share", "Tuned values")
+    for name, tuned in record["estimators"].items():
+        share = f"{record['stack'][name]:.2f}" if name in record["stack"] else ""
+        recalibrated = "recalibrated" if record["recalibrated"] and not share else ""
+        table.add_row(
+            _starred(name, record["chosen"]), _risk(tuned), share, _tuned(tuned) or recalibrated
+        )
+    out.print(table, soft_wrap=False)
+
+
+def print_flags(result: Mapping[str, Any]) -> None:
+    counts = [
+        f"{count:,} {name.replace('_', ' ')}" for name, count in result["flags"].items() if count
+    ]
+    out.print(f"{result['n_rows']:,} galaxies: {', '.join(counts)}")
+
+
+def print_paths(*paths: Path) -> None:
+    for path in paths:
+        out.print(f"Wrote {path}")
+
+
+def print_description(described: Mapping[str, Any], indent: str = "") -> None:
+    for name, value in described.items():
+        if isinstance(value, dict) and any(isinstance(part, dict) for part in value.values()):
+            out.print(f"{indent}{name}:")
+            print_description(value, indent + "  ")
+        elif name in ("reading", "notes"):
+            for line in value:
+                out.print(f"{indent}{line}")
+        elif value is not None:
+            out.print(f"{indent}{name}: {_text(value)}")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{k}={_text(v)}" for k, v in value.items() if v is not None) or "none"
+    if isinstance(value, list):
+        return ", ".join(map(_text, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _table(*headers: str) -> Table:
+    table = Table(*headers, box=box.SIMPLE_HEAD, pad_edge=False)
+    for column in table.columns[:-1]:
+        column.no_wrap = True
+    return table
+
+
+def _starred(name: str, chosen: str) -> str:
+    return f"{name} *" if name == chosen else name
+
+
+def _risk(tuned: Mapping[str, Any]) -> str:
+    return f"{tuned['risk']:.3f} ± {tuned['risk_se']:.3f}"
+
+
+def _tuned(tuned: Mapping[str, Any]) -> str:
+    shown = [name for name in tuned.get("params", {}) if name in (*tuned["curves"], "n_steps")]
+    return ", ".join(f"{name}={_text(tuned['params'][name])}" for name in shown)

@@ -1,0 +1,129 @@
+"""An ensemble of small mixture density networks."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from cdesb_dask.density import network
+from cdesb_dask.density.base import DensityEstimator, Problem, tempered
+from cdesb_dask.density.gaussians import add_gaussians
+from cdesb_dask.density.network import Layers
+from cdesb_dask.estimator import Axis
+from cdesb_dask.risk import Block
+
+_RATE, _WARM_UP = 6e-3, 30
+_DECAY_STEPS = 200.0  # the weight decay is this over the usual number of steps
+_HELD_OUT_NETWORKS = 2  # in the fits that only serve to judge the ensemble
+_CHECKS, _PATIENCE = 16, 4
+_TOLERANCE = 0.01  # of the risk; an ensemble bears more training than one network does
+
+
+@dataclass
+class MixtureNetworks(DensityEstimator):
+    """Networks that differ in their seed; `n_steps` of None lets the training set's size decide."""
+
+    name = "mdn"
+    cost = 8.0
+    uses_extras = True
+    n_networks: int = 4
+    n_units: int = 32
+    n_layers: int = 4
+    n_components: int = 8
+    n_steps: int | None = None
+    weight_power: float = 0.0
+    seed: int = 0
+
+    def fit(self, x: np.ndarray, redshift: np.ndarray, weight: np.ndarray) -> Self:
+        n_steps = self.n_steps or _usual_steps(len(x))
+        trained = []
+        for number in range(self.n_networks):
+            steps = self._train(x, redshift, weight, self.seed + number, lambda s: 1 - s / n_steps)
+            trained.append(next(itertools.islice(steps, n_steps - 1, None)))
+        self.networks_ = trained
+        return self
+
+    def fit_and_watch(
+        self, x: np.ndarray, redshift: np.ndarray, weight: np.ndarray, validation: Block
+    ) -> Self:
+        """Train one network until the validation risk rises, which sets `n_steps`.
+
+        A running average at a steady learning rate stands for a finished run of each length.
+        """
+        interval = 3 * _usual_steps(len(x)) // (2 * _CHECKS)
+        steps = self._train(x, redshift, weight, self.seed, lambda step: 0.4)
+        average, risks = [layer.copy() for layer in next(steps)], []
+        for step, layers in enumerate(itertools.islice(steps, _CHECKS * interval), 1):
+            for mean, layer in zip(average, layers, strict=True):
+                mean += min(8 / step, 1) * (layer - mean)
+            if step % interval:
+                continue
+            checkpoint = [[mean.copy() for mean in average]]
+            risks.append(self.with_params(networks_=checkpoint).block_risk(validation))
+            if len(risks) == 1 or risks[-1] <= min(risks) + _TOLERANCE * abs(min(risks)):
+                self.networks_, self.n_steps = checkpoint, step
+            elif step >= (self.n_steps or 0) + _PATIENCE * interval:
+                break
+        return self
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        inputs, z = self._inputs(x), self.z_.astype(np.float32)
+        outputs = (network.forward(layers, inputs)[1][-1] for layers in self.networks_)
+        shares, means, widths = np.hstack([network.mixture(output) for output in outputs])
+        # No narrower than the grid can draw, and never so far off it that nothing is left.
+        widths = np.sqrt((widths * self.z_scale_) ** 2 + (0.4 * (z[1] - z[0])) ** 2)
+        means = (means * self.z_scale_ + self.z_center_).clip(z[0] - 3 * widths, z[-1] + 3 * widths)
+        pdf = np.zeros((len(x), len(z)), np.float32)
+        return add_gaussians(pdf, self.z_, means.T, widths.T, shares.T)
+
+    def search(self, problem: Problem) -> list[dict[str, Axis]]:
+        return [{"weight_power": Axis((0.0, 0.25, 0.5), high=1.0, refit=True)}]
+
+    def parts(self, repeat: int, final: bool) -> list[Self]:
+        count = self.n_networks if final else min(self.n_networks, _HELD_OUT_NETWORKS)
+        first = self.seed + repeat * self.n_networks
+        return [self.unfitted(n_networks=1, seed=first + number) for number in range(count)]
+
+    def join(self, parts: list[Self]) -> Self:
+        networks = [layers for part in parts for layers in part.networks_]
+        return parts[0].with_params(networks_=networks, n_networks=self.n_networks, seed=self.seed)
+
+    def _train(
+        self,
+        x: np.ndarray,
+        redshift: np.ndarray,
+        weight: np.ndarray,
+        seed: int,
+        schedule: Callable[[int], float],
+    ) -> Iterator[Layers]:
+        """Yield a network's layers after each step, for as long as they are asked for."""
+        self.z_center_, self.z_scale_ = float(redshift.mean()), float(redshift.std()) or 1.0
+        inputs, random = self._inputs(x).T.copy(), np.random.default_rng(seed)
+        target = ((redshift - self.z_center_) / self.z_scale_).astype(np.float32)
+        batch_rows = min(_batch_rows(len(x)), len(x))
+        weight = tempered(weight, self.weight_power)
+        weight /= weight.mean() * batch_rows
+        sizes = [x.shape[1], *[self.n_units] * self.n_layers, 3 * self.n_components]
+        layers = network.initial_layers(sizes, random)
+        optimizer = network.Optimizer(layers, _DECAY_STEPS / _usual_steps(len(x)))
+        while True:
+            order = random.permutation(len(x))[: len(x) // batch_rows * batch_rows]
+            for rows in order.reshape(-1, batch_rows):
+                step = optimizer.n_steps
+                gradients = network.gradient(layers, inputs[rows].T, target[rows], weight[rows])
+                optimizer.step(gradients, _RATE * min((step + 1) / _WARM_UP, 1) * schedule(step))
+                yield layers
+
+    def _inputs(self, x: np.ndarray) -> np.ndarray:
+        # Nearly linear through the bulk of the galaxies, and gentle with the outliers.
+        return network.with_ones(5 * np.arcsinh(x / 2))
+
+
+def _usual_steps(n_rows: int) -> int:
+    return int(np.clip(1000 * (n_rows / 10_000) ** 0.4, 300, 6000))
+
+
+def _batch_rows(n_rows: int) -> int:
+    return 256 if n_rows < 50_000 else 1024

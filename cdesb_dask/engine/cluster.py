@@ -1,0 +1,88 @@
+"""Starting or joining a cluster."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import dask.config
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster, get_client
+
+from cdesb_dask.errors import InputError
+
+_LOOPBACK = "127.0.0.1"
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+DASK_SETTINGS = {
+    # A task is blamed for every worker that dies under it, and wall time kills many.
+    "distributed.scheduler.allowed-failures": 20,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.large-graph-warning-threshold": "100MB",
+}
+
+
+@dataclass(frozen=True)
+class ClusterChoice:
+    """Each field is the option of the same name."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    cluster: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and not (isinstance(self.workers, int) and self.workers >= 1):
+            raise InputError("--workers must be 1 or more.")
+        if self.scheduler and (self.cluster or self.workers):
+            raise InputError(
+                "--scheduler joins a running cluster: leave out --cluster and --workers."
+            )
+
+
+@contextmanager
+def chosen_cluster(choice: ClusterChoice) -> Iterator[Client]:
+    """Make the chosen cluster's client the current one."""
+    with local_client(choice.workers) as client:
+        yield client
+
+
+@contextmanager
+def current_client() -> Iterator[Client]:
+    """Yield the current Dask client or, without one, a client of threads in this process.
+
+    Unlike processes, threads also work in a script that has no `__main__` guard.
+    """
+    try:
+        client = get_client()
+    except ValueError:
+        client = None
+    if client is not None:
+        yield client
+    else:
+        with local_client(processes=False) as client:
+            yield client
+
+
+@contextmanager
+def local_client(workers: int | None = None, processes: bool = True) -> Iterator[Client]:
+    """Start one single-threaded worker per core, all listening on loopback only."""
+    workers = workers or CPU_COUNT
+    if processes:
+        os.environ.update(_ONE_THREAD)
+    with (
+        dask.config.set(DASK_SETTINGS),
+        LocalCluster(
+            n_workers=workers if processes else 1,
+            threads_per_worker=1 if processes else workers,
+            processes=processes,
+            host=_LOOPBACK if processes else None,
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client

@@ -1,0 +1,135 @@
+"""The predict stage: each task reads a shard of a catalogue, and writes that shard of a result."""
+
+import errno
+import logging
+import shutil
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cdesb_dask.engine.census import Catalog
+from cdesb_dask.engine.job import JobOptions
+from cdesb_dask.executor import Executor
+from cdesb_dask.flags import Flag
+from cdesb_dask.io.manifest import find_manifest
+from cdesb_dask.io.output import Output
+from cdesb_dask.io.results import Storage, compact, result_variables, stored_row_bytes
+from cdesb_dask.io.shards import (
+    ShardedStore,
+    Variable,
+    array_names,
+    choose_shard_rows,
+    write_shard,
+)
+from cdesb_dask.model import Model
+from cdesb_dask.photometry import Photometry
+
+Predictor = Callable[[Photometry, slice], dict[str, np.ndarray]]
+
+_TRIAL_ROWS = 2048
+log = logging.getLogger("cdesb")
+
+
+@dataclass(frozen=True)
+class ModelPredictor:
+    model: Model
+
+    def __call__(self, photometry: Photometry, rows: slice) -> dict[str, np.ndarray]:
+        return self.model.predict(photometry)
+
+
+@dataclass(frozen=True)
+class ResultPlan:
+    """What goes into a result. `extra` declares what `predictor` gives beyond a model's output."""
+
+    predictor: Predictor
+    z: np.ndarray
+    catalog: Catalog
+    storage: Storage
+    extra: Mapping[str, Variable]
+
+    def variables(self) -> dict[str, Variable]:
+        dtypes, id_column = self.catalog.table.columns, self.catalog.columns.id
+        variables = result_variables(len(self.z), dtypes.get(id_column or "", "i8"), self.storage)
+        for column, name in self.kept.items():
+            variables[name] = Variable(dtypes[column], {"column_name": column})
+        return variables | dict(self.extra)
+
+    @property
+    def kept(self) -> dict[str, str]:
+        """The name in the result of each column that is carried over."""
+        taken = ["z", *result_variables(0, int, "full"), *self.extra]
+        return array_names(self.catalog.columns.keep, taken)
+
+    def arrays(self, rows: slice) -> dict[str, np.ndarray]:
+        result, id_column = (
+            self.predictor(self.catalog.photometry(rows), rows),
+            self.catalog.columns.id,
+        )
+        carried = self.catalog.read([*self.kept, *([id_column] if id_column else [])], rows)
+        result["id"] = carried[id_column] if id_column else np.arange(rows.start, rows.stop)
+        if self.storage == "compact":
+            compact(result["pdf"], self.z)
+        elif self.storage == "summaries":
+            del result["pdf"]
+        return result | {name: carried[column] for column, name in self.kept.items()}
+
+
+def write_result(
+    plan: ResultPlan, output: Output, options: JobOptions, executor: Executor, **details: Any
+) -> None:
+    """Write the shards that an earlier attempt has not, then mark the result complete."""
+    n_rows = plan.catalog.table.n_rows
+    if not output.resumed:
+        _check_space(plan, output.path)
+    for column, name in plan.kept.items():
+        if name != column:
+            log.info("The kept column %s is called %s in the result.", column, name)
+    shard_rows = choose_shard_rows(n_rows, options.chunk_rows, row_bytes=4 * len(plan.z))
+    store = ShardedStore(
+        output, plan.variables(), n_rows, shard_rows, plan.z, storage=plan.storage, **details
+    )
+    pending = store.pending
+    if store.done:
+        log.info("%d of %d shards were finished already.", len(store.done), len(store.shards))
+    shared = plan, output.path, output.manifest.job
+    for number, counts in executor.completed(
+        _predict, shared, pending, f"Writing {output.path.name}"
+    ):
+        store.record(pending[number], counts)
+    totals: Counter[str] = Counter()
+    for counts in store.done.values():
+        totals.update(counts)
+    store.finish(flags=dict(totals))
+
+
+def _predict(shared: tuple[ResultPlan, Path, str], rows: slice) -> dict[str, int]:
+    plan, store, job = shared
+    arrays, manifest = plan.arrays(rows), find_manifest(store)
+    # A task can outlive its driver, and by then the store may be another job's.
+    if manifest is None or manifest.job != job:
+        raise RuntimeError(f"{store} was removed or taken over while it was being written")
+    write_shard(store, rows, arrays.items())
+    flag = arrays["flag"]
+    counts = {str(bit.name).lower(): int(np.count_nonzero(flag & bit.value)) for bit in Flag}
+    return {"clean": int(np.count_nonzero(flag == 0))} | counts
+
+
+def _check_space(plan: ResultPlan, folder: Path) -> None:
+    n_rows, free = plan.catalog.table.n_rows, shutil.disk_usage(folder).free
+    if replaced := find_manifest(folder):
+        free += sum(size or 0 for size in replaced.entries.values())
+    if free > n_rows * (4 * len(plan.z) + 16 * len(plan.variables())):
+        return
+    needed = n_rows * stored_row_bytes(plan.arrays(slice(0, min(n_rows, _TRIAL_ROWS))))
+    if needed > free:
+        raise OSError(
+            errno.ENOSPC,
+            f"The result needs about {needed / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free. "
+            "--storage compact and --storage summaries take less",
+            str(folder),
+        )

@@ -1,0 +1,56 @@
+"""Catalogue stores: a table's columns as they were read, one Zarr array each."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cdesb_dask.io.columns import Columns
+from cdesb_dask.io.manifest import find_manifest, is_unfinished, require_manifest
+from cdesb_dask.io.output import Output
+from cdesb_dask.io.shards import ShardedStore, Variable, array_names, write_shard
+from cdesb_dask.io.tables import Table
+
+
+def create_catalog(
+    output: Output,
+    dtypes: Mapping[str, np.dtype],
+    n_rows: int,
+    shard_rows: int,
+    units: Mapping[str, str] | None = None,
+    **details: Any,
+) -> ShardedStore:
+    variables = {}
+    for column, name in array_names(dtypes).items():
+        unit = {"units": units[column]} if units and column in units else {}
+        variables[name] = Variable(dtypes[column], {"column_name": column} | unit)
+    table = {"fingerprint": output.manifest.job, "column_order": list(dtypes)}
+    return ShardedStore(
+        output, variables, n_rows, shard_rows, attributes={"cdesb": table}, **details
+    )
+
+
+def write_catalog_shard(store: Path, rows: slice, batch: Mapping[str, np.ndarray]) -> None:
+    """Write one shard of every column; `batch` has them in the catalogue's order."""
+    write_shard(store, rows, ((name, batch[column]) for column, name in array_names(batch).items()))
+
+
+def check_store(path: Path) -> None:
+    """If a table's path is a store of ours, refuse it unless it is complete and undamaged."""
+    manifest = find_manifest(path)
+    if manifest is not None or is_unfinished(path, None):
+        require_manifest(path, "result" if manifest and manifest.kind == "result" else "catalog")
+
+
+def is_catalog_store(table: Table) -> bool:
+    manifest = find_manifest(table.paths[0]) if len(table.paths) == 1 else None
+    return manifest is not None and manifest.kind == "catalog"
+
+
+def remembered_columns(table: Table) -> Columns | None:
+    """Return the columns that were chosen when a catalogue store was ingested."""
+    if not is_catalog_store(table):
+        return None
+    stored = require_manifest(table.paths[0], "catalog").details.get("columns")
+    return None if stored is None else Columns.from_json(stored)

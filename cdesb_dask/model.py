@@ -1,0 +1,109 @@
+"""A fitted model: photometry in; densities, summaries, weights and flags out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdesb_dask.density.stack import Stack
+from cdesb_dask.executor import row_blocks
+from cdesb_dask.features import N_FILLS, FeatureMap, photometry_flags
+from cdesb_dask.flags import Flag
+from cdesb_dask.grid import BLOCK_ROWS, SUMMARIES, summarize, trapezoid_weights
+from cdesb_dask.photometry import Photometry
+from cdesb_dask.weights.base import WeightEstimator
+
+_EDGE_WIDTH = 0.02  # of the grid
+_EDGE_MASS = 0.02
+_BATCH_ROWS = 16 * BLOCK_ROWS  # for the steps that have only a few numbers per galaxy
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where the labeled set gives grounds to trust a density.
+
+    low, high: (features,) the labeled range of each standardised feature.
+    max_weight: above this β̂ there is next to no labeled galaxy.
+    failing: the ranges [low, high) of β̂ in which held-out galaxies fail the calibration tests.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    max_weight: float
+    failing: np.ndarray
+
+    def flags(self, features: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        outside = ((features < self.low) | (features > self.high)).any(axis=1)
+        flags = Flag.NOT_COVERED * (outside | (weight > self.max_weight))
+        for low, high in self.failing:
+            flags |= Flag.MISCALIBRATED * ((low <= weight) & (weight < high))
+        return flags.astype(np.uint8)
+
+
+@dataclass(frozen=True)
+class Model:
+    """weight_scale: what brings the labeled galaxies' mean weight to 1.
+
+    population: (m,) the density of the whole unlabeled sample, for rows with nothing to go on.
+    """
+
+    features: FeatureMap
+    weights: WeightEstimator
+    weight_scale: float
+    density: Stack
+    domain: Domain
+    population: np.ndarray
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.density.z
+
+    def predict(self, photometry: Photometry) -> dict[str, np.ndarray]:
+        """Return `pdf` (n, m), and (n,) summaries, `weight`, `magnitude` and `flag`, row for row."""
+        n_rows = len(photometry)
+        result = {
+            name: np.empty(n_rows, np.float32) for name in (*SUMMARIES, "weight", "magnitude")
+        }
+        result["pdf"] = np.empty((n_rows, len(self.z)), np.float32)
+        result["flag"] = photometry_flags(photometry)
+        for rows in row_blocks(n_rows, _BATCH_ROWS):
+            self._fill(photometry[rows], {name: values[rows] for name, values in result.items()})
+        return result
+
+    def _fill(self, photometry: Photometry, result: dict[str, np.ndarray]) -> None:
+        pdf, flag = result["pdf"], result["flag"]
+        usable = flag & Flag.UNUSABLE == 0
+        x = np.zeros((len(pdf), len(self.features.center)), np.float32)
+        x[usable] = self.features.transform(photometry[usable])
+        features = np.ascontiguousarray(x[:, : self.features.n_features])
+        result["weight"][:] = np.where(
+            usable, self.weight_scale * self.weights.predict(features), np.nan
+        )
+        flag[usable] |= self.domain.flags(features, result["weight"])[usable]
+        reference = self.features.magnitudes(photometry)[:, self.features.reference]
+        result["magnitude"][:] = np.where(np.isfinite(reference), reference, np.nan)
+
+        incomplete = usable & (flag & Flag.NOT_OBSERVED > 0)
+        edge = self._edge_weights()
+        for rows in row_blocks(len(pdf), BLOCK_ROWS):
+            block = pdf[rows]
+            block[:] = self.density.pdf(x[rows])
+            block[~usable[rows]] = self.population
+            if incomplete[rows].any():
+                block[incomplete[rows]] = self._marginal_pdf(photometry[rows][incomplete[rows]])
+            flag[rows][block @ edge > _EDGE_MASS] |= np.uint8(Flag.GRID_EDGE)
+            for name, values in summarize(block, self.z).items():
+                result[name][rows] = values
+
+    def _marginal_pdf(self, photometry: Photometry) -> np.ndarray:
+        """Average over the likely values of missing bands, which widens a density as it should."""
+        means = []
+        for rows in row_blocks(len(photometry), BLOCK_ROWS // N_FILLS):
+            fills = self.features.fills(photometry[rows])
+            means.append(self.density.pdf(np.vstack(fills)).reshape(*fills.shape[:2], -1).mean(0))
+        return np.vstack(means)
+
+    def _edge_weights(self) -> np.ndarray:
+        """Return (m,) weights that integrate over the grid's ends; z = 0 cuts nothing off."""
+        z, margin = self.z, _EDGE_WIDTH * np.ptp(self.z)
+        near_edge = (z >= z[-1] - margin) | ((z <= z[0] + margin) & (z[0] > 0))
+        return (trapezoid_weights(z) * near_edge).astype(np.float32)

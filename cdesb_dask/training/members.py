@@ -1,0 +1,115 @@
+"""Fitting density estimators on the workers, and judging the fits on held-out rows."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cdesb_dask.density.base import DensityEstimator, Problem
+from cdesb_dask.density.stack import Stack, mixture_sums
+from cdesb_dask.executor import Executor, row_blocks
+from cdesb_dask.grid import BLOCK_ROWS, cumulative_at
+from cdesb_dask.risk import Block, BlockSource, RiskSums
+from cdesb_dask.training.pools import Pool
+from cdesb_dask.training.tuning import Tuner
+
+_WATCHED_ROWS = 10_000
+
+# For each fold, the stacks that did not train on it.
+ByFold = Mapping[int, Sequence[Stack]]
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """Fits estimators on subsets of one labeled sample, each given as positions in it."""
+
+    labeled: Pool
+    n_features: int
+    z: np.ndarray
+    executor: Executor
+
+    def tune(
+        self,
+        estimator: DensityEstimator,
+        train: np.ndarray,
+        watched: Pool,
+        validation: Sequence[BlockSource],
+        fixed: Mapping[str, Any],
+    ) -> Tuner[DensityEstimator]:
+        """Tune all but the `fixed` parameters; a stepwise learner stops on `watched`."""
+        watched = watched[:_WATCHED_ROWS]
+        share = (watched.weight + 1e-12) / (watched.weight + 1e-12).sum()
+        x = estimator.select_inputs(watched.x, self.n_features)
+        block = Block(x, share, share, share, watched.redshift)
+
+        def fit(candidates: list[DensityEstimator]) -> list[DensityEstimator]:
+            shared = self.labeled, [train], self.n_features, self.z, block
+            tasks = [(candidate, 0) for candidate in candidates]
+            return self.executor.map(_fit, shared, tasks, f"Fitting {estimator.name}")
+
+        fixed = {name: value for name, value in fixed.items() if name in estimator.get_params()}
+        tuner = Tuner(estimator.unfitted(**fixed), fit, validation, x.shape[1], self.executor)
+        stages = estimator.search(Problem(len(train), self.n_features, self.z))
+        tuner.tune([{n: axis for n, axis in stage.items() if n not in fixed} for stage in stages])
+        return tuner
+
+    def fit(
+        self,
+        estimators: Sequence[DensityEstimator],
+        subsets: Sequence[np.ndarray],
+        label: str,
+        final: bool = False,
+    ) -> list[list[DensityEstimator]]:
+        """Fit every estimator on every subset. Only a `final` fit spares no expense."""
+        parts = [[e.parts(number, final) for e in estimators] for number in range(len(subsets))]
+        tasks = [(part, n) for n, row in enumerate(parts) for part in itertools.chain(*row)]
+        shared = self.labeled, subsets, self.n_features, self.z, None
+        fitted = iter(self.executor.map(_fit, shared, tasks, label))
+        return [
+            [e.join([next(fitted) for _ in own]) for e, own in zip(estimators, row, strict=True)]
+            for row in parts
+        ]
+
+    def alone(self, members: Sequence[DensityEstimator]) -> list[Stack]:
+        return [Stack([member], [1.0], self.n_features) for member in members]
+
+    def risk_sums(self, stacks: ByFold, blocks: Sequence[BlockSource], label: str) -> RiskSums:
+        """Return the sums from which follows the risk of any mixture of the stacks."""
+        return self.executor.sum(_risk_sums, stacks, blocks, label)
+
+    def pit(self, stacks: Mapping[int, Stack], held: Pool) -> np.ndarray:
+        """Return the (n,) PIT values of held-out galaxies."""
+        order = np.argsort(held.fold, kind="stable")
+        pieces = [held[order[rows]] for rows in row_blocks(len(held), 8 * BLOCK_ROWS)]
+        pit = np.empty(len(held))
+        pit[order] = np.concatenate(self.executor.map(_pit, stacks, pieces, "Checking calibration"))
+        return pit
+
+
+def _fit(
+    shared: tuple[Pool, Sequence[np.ndarray], int, np.ndarray, Block | None],
+    task: tuple[DensityEstimator, int],
+) -> DensityEstimator:
+    labeled, subsets, n_features, z, watched = shared
+    estimator, train = task[0].unfitted(), labeled[subsets[task[1]]]
+    estimator.z_ = z
+    data = estimator.select_inputs(train.x, n_features), train.redshift, train.weight
+    return estimator.fit(*data) if watched is None else estimator.fit_and_watch(*data, watched)
+
+
+def _risk_sums(stacks: ByFold, source: BlockSource) -> RiskSums:
+    block = source.load()
+    own = stacks[block.fold]
+    pieces = (block[rows] for rows in row_blocks(len(block.x), BLOCK_ROWS))
+    sums = [mixture_sums(piece, [s.pdf(piece.x) for s in own], own[0].z) for piece in pieces]
+    return sum(sums[1:], sums[0])
+
+
+def _pit(stacks: Mapping[int, Stack], held: Pool) -> np.ndarray:
+    pit = np.empty(len(held))
+    for fold in np.unique(held.fold):
+        stack, own = stacks[fold], held.fold == fold
+        pit[own] = cumulative_at(stack.pdf(held.x[own]), stack.z, held.redshift[own])
+    return pit

@@ -1,0 +1,143 @@
+"""The two pools of galaxies, their seeded splits, and held-out rows as blocks of a risk."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cdesb_dask.executor import row_blocks
+from cdesb_dask.flags import Split
+from cdesb_dask.risk import Block, BlockSource
+from cdesb_dask.sampling import row_uniform
+
+MIN_ROWS = 50
+N_FOLDS = 5
+_MAX_HELD_OUT = 30_000  # in each of validation and test; more would only slow the tuning
+_TASK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Galaxies in memory: (n,) catalogue row numbers, (n, inputs), and (n,) for the rest."""
+
+    rows: np.ndarray
+    x: np.ndarray
+    redshift: np.ndarray
+    weight: np.ndarray
+    split: np.ndarray
+    fold: np.ndarray
+
+    @staticmethod
+    def of(
+        rows: np.ndarray,
+        x: np.ndarray,
+        redshift: np.ndarray | None = None,
+        weight: np.ndarray | None = None,
+    ) -> "Pool":
+        redshift = np.full(len(x), np.nan) if redshift is None else redshift
+        weight = np.ones(len(x)) if weight is None else weight
+        unsplit = np.zeros(len(x), np.int8)
+        return Pool(rows, x, redshift, weight, unsplit, unsplit)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: slice | np.ndarray) -> "Pool":
+        return Pool(**{name: values[which] for name, values in vars(self).items()})
+
+    def part(self, split: Split) -> "Pool":
+        return self[self.split == split]
+
+    def shuffled(self, seed: int, purpose: str) -> "Pool":
+        return self[np.argsort(row_uniform(seed, purpose, self.rows))]
+
+    def with_splits(self, seed: int, is_paper: bool) -> "Pool":
+        """Shuffle, then split: 7:3:5 as the paper does, or else 3:1:1.
+
+        The test rows are fold 0 and the validation rows fold 1; the rest share the other folds.
+        """
+        n = len(self)
+        n_validation = n // 5 if is_paper else min(n // N_FOLDS, _MAX_HELD_OUT)
+        n_test = n // 3 if is_paper else n_validation
+        sizes = [n_test, n_validation, n - n_test - n_validation]
+        split = np.repeat([Split.TEST, Split.VALIDATION, Split.TRAIN], sizes).astype(np.int8)
+        fold = np.r_[np.repeat([0, 1], sizes[:2]), 2 + np.arange(sizes[2]) % (N_FOLDS - 2)]
+        return replace(self.shuffled(seed, "split"), split=split, fold=fold.astype(np.int8))
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Unlabeled rows left in their catalogue: a worker calls `read` for their (n, inputs)."""
+
+    read: Callable[[], np.ndarray]
+    n_rows: int
+
+
+@dataclass(frozen=True)
+class Unlabeled:
+    """The sample in memory and, if all rows are to be used, streams of the rest by split."""
+
+    sample: Pool
+    streams: dict[Split, Sequence[Stream]]
+
+    def blocks(self, split: Split, square: float, hit: float) -> list[BlockSource]:
+        x, streams = self.sample.part(split).x, self.streams.get(split, [])
+        share = 1 / max(len(x) + sum(stream.n_rows for stream in streams), 1)
+        held = [_unlabeled_block(x[rows], share, square, hit) for rows in _tasks(len(x))]
+        return [*held, *(_StreamedBlock(stream, share, square, hit) for stream in streams)]
+
+
+def weight_risk_blocks(labeled: Pool, unlabeled: Unlabeled, split: Split) -> list[BlockSource]:
+    """Return the rows of the paper's risk of importance weights."""
+    held = labeled.part(split)
+    share = np.full(len(held), 1 / len(held))
+    return [*_labeled_blocks(held, share, share, 0 * share), *unlabeled.blocks(split, 0, 1)]
+
+
+def paper_risk_blocks(held: Pool, unlabeled: Unlabeled, split: Split) -> list[BlockSource]:
+    """Return the rows of the paper's risk of densities."""
+    share = np.full(len(held), 1 / len(held))
+    labeled = _labeled_blocks(held, share, 0 * share, share * held.weight)
+    return [*labeled, *unlabeled.blocks(split, 1, 0)]
+
+
+def normalized_risk_blocks(held: Pool) -> list[BlockSource]:
+    """Return the rows of the risk that takes both its terms from the same weighted galaxies.
+
+    The paper's risk sets one pool against the other, so an error in the weights tips it towards
+    densities that are too wide or too narrow. This one is least at the truth for any weights.
+    """
+    share = (held.weight + 1e-12) / (held.weight + 1e-12).sum()
+    return _labeled_blocks(held, share, share, share)
+
+
+def _labeled_blocks(
+    held: Pool, share: np.ndarray, square: np.ndarray, hit: np.ndarray
+) -> list[BlockSource]:
+    blocks: list[BlockSource] = []
+    for fold in np.unique(held.fold):
+        members = np.flatnonzero(held.fold == fold)
+        for rows in (members[part] for part in _tasks(len(members))):
+            factors = share[rows], square[rows], hit[rows]
+            blocks.append(Block(held.x[rows], *factors, held.redshift[rows], int(fold)))
+    return blocks
+
+
+def _tasks(n_rows: int) -> list[slice]:
+    return row_blocks(n_rows, _TASK_ROWS)
+
+
+def _unlabeled_block(x: np.ndarray, share: float, square: float, hit: float) -> Block:
+    shares = np.full(len(x), share)
+    return Block(x, shares, square * shares, hit * shares)
+
+
+@dataclass(frozen=True)
+class _StreamedBlock:
+    stream: Stream
+    share: float
+    square: float
+    hit: float
+
+    def load(self) -> Block:
+        return _unlabeled_block(self.stream.read(), self.share, self.square, self.hit)

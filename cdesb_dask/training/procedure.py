@@ -1,0 +1,123 @@
+"""The whole fit, from features to a model and a record of how it was chosen."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cdesb_dask.density import DENSITY_ESTIMATORS
+from cdesb_dask.density.stack import Stack
+from cdesb_dask.diagnostics.groups import failing_ranges
+from cdesb_dask.errors import InputError
+from cdesb_dask.executor import Executor, row_blocks
+from cdesb_dask.features import FeatureMap
+from cdesb_dask.flags import Split
+from cdesb_dask.grid import BLOCK_ROWS, normalize
+from cdesb_dask.model import Domain, Model
+from cdesb_dask.settings import FitSettings
+from cdesb_dask.training.bootstrap import bootstrap_pit
+from cdesb_dask.training.densities import DensityFit
+from cdesb_dask.training.members import Trainer
+from cdesb_dask.training.pools import Pool, Unlabeled
+from cdesb_dask.training.weighting import Weigher
+from cdesb_dask.weights import WEIGHT_ESTIMATORS
+
+_RECORDED_ROWS = 20_000  # of each pool, for the figures of covariate shift
+_POPULATION_ROWS = 4096
+_COVERING_ROWS = 5  # fewer labeled galaxies than this above a weight do not cover it
+
+
+@dataclass(frozen=True)
+class Fit:
+    """by_fold: the model as fitted without each fold or, unless cross-fitted, on `Split.TRAIN`.
+
+    labeled: the labeled sample, with its weights and splits.
+    record: tuned values, risks and notes, as JSON values.
+    samples: arrays of evidence for a report.
+    """
+
+    model: Model
+    by_fold: dict[int, Model]
+    labeled: Pool
+    record: dict[str, Any]
+    samples: dict[str, np.ndarray]
+
+
+def check_names(settings: FitSettings) -> None:
+    for option, names, known in (
+        ("--estimators", settings.estimator_names, DENSITY_ESTIMATORS),
+        ("--weights", settings.weight_names, WEIGHT_ESTIMATORS),
+    ):
+        for name in names:
+            if name not in known:
+                raise InputError(f"{option} has no '{name}'. Choose from {', '.join(known)}.")
+
+
+def fit_model(
+    features: FeatureMap,
+    pool: Pool,
+    unlabeled: Unlabeled,
+    z: np.ndarray,
+    settings: FitSettings,
+    executor: Executor,
+) -> Fit:
+    """Run Algorithm 1 on the labeled `pool` and the already split unlabeled rows."""
+    weighting = Weigher(unlabeled, features.n_features, settings, executor).weigh(pool)
+    labeled = weighting.labeled
+    trainer = Trainer(labeled, features.n_features, z, executor)
+    shifted = weighting.estimator.name != "uniform"
+    densities = DensityFit(trainer, unlabeled, settings, shifted).run()
+
+    test = labeled.part(Split.TEST)
+    domain = _domain(labeled, features.n_features, trainer.pit(densities.by_fold, test), test)
+    x = unlabeled.sample.x[:_POPULATION_ROWS]
+    blocks = [x[rows] for rows in row_blocks(len(x), 2 * BLOCK_ROWS)]
+    population = normalize(executor.sum(_summed_pdf, densities.final, blocks), z)[0]
+    model = Model(
+        features, weighting.estimator, weighting.scale, densities.final, domain, population
+    )
+
+    samples = {
+        "labeled_features": features.in_units(labeled.x[:_RECORDED_ROWS]),
+        "labeled_weight": labeled.weight[:_RECORDED_ROWS],
+        "unlabeled_features": features.in_units(unlabeled.sample.x[:_RECORDED_ROWS]),
+    }
+    if settings.bootstrap:
+        stack = densities.by_fold[0]
+        samples["bootstrap_pit"] = bootstrap_pit(trainer, stack, settings.bootstrap, settings.seed)
+        samples["bootstrap_rows"] = test.rows
+    record = densities.record | {
+        "features": features.names,
+        "weights": {"chosen": weighting.estimator.name, "candidates": weighting.candidates},
+        "splits": {"labeled": _split_sizes(labeled), "unlabeled": _split_sizes(unlabeled.sample)},
+    }
+    record["notes"] = [*weighting.notes, *_edge_notes(record)]
+    by_fold = {fold: replace(model, density=stack) for fold, stack in densities.by_fold.items()}
+    return Fit(model, by_fold, labeled, record, samples)
+
+
+def _domain(labeled: Pool, n_features: int, test_pit: np.ndarray, test: Pool) -> Domain:
+    features = labeled.x[:, :n_features]
+    # The margin spares galaxies that merely share a weight with those labeled ones.
+    max_weight = 1.05 * float(np.sort(labeled.weight)[-_COVERING_ROWS])
+    failing = np.array(failing_ranges(test_pit, test.weight), float).reshape(-1, 2)
+    return Domain(features.min(axis=0), features.max(axis=0), max_weight, failing)
+
+
+def _summed_pdf(stack: Stack, x: np.ndarray) -> np.ndarray:
+    return stack.pdf(x).sum(axis=0, keepdims=True)
+
+
+def _split_sizes(pool: Pool) -> dict[str, int]:
+    splits = Split.TRAIN, Split.VALIDATION, Split.TEST
+    return {split.name.lower(): int((pool.split == split).sum()) for split in splits}
+
+
+def _edge_notes(record: dict[str, Any]) -> list[str]:
+    tuned = record["weights"]["candidates"] | record["estimators"]
+    return [
+        f"The best {parameter} of {name}, {curve['best']:.4g}, is at the edge of its range."
+        for name, its_record in tuned.items()
+        for parameter, curve in its_record.get("curves", {}).items()
+        if curve["at_edge"]
+    ]

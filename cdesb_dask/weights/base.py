@@ -1,0 +1,37 @@
+"""The protocol of an estimator of the importance weight β(x) = f_U(x) / f_L(x)."""
+
+from typing import Self
+
+import numpy as np
+
+from cdesb_dask.estimator import Axis, Estimator
+from cdesb_dask.risk import Block
+
+
+class WeightEstimator(Estimator):
+    def fit(self, labeled: np.ndarray, unlabeled: np.ndarray) -> Self:
+        """Learn from (n_L, d) and (n_U, d) standardised features."""
+        raise NotImplementedError
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        """Return (n,) non-negative weights."""
+        raise NotImplementedError
+
+    def search(self, n_labeled: int) -> dict[str, Axis]:
+        """Return the parameters to tune, given the number of labeled training rows."""
+        return {}
+
+    def block_risk(self, block: Block) -> float:
+        return float(block.weight_terms(self.predict(block.x)).sum())
+
+
+class UniformWeights(WeightEstimator):
+    """Every weight is 1: the two pools are taken to be alike."""
+
+    name = "uniform"
+
+    def fit(self, labeled: np.ndarray, unlabeled: np.ndarray) -> Self:
+        return self
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return np.ones(len(x))

@@ -1,0 +1,57 @@
+"""Weights from the odds that a galaxy belongs to the unlabeled pool."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from cdesb_dask.estimator import Axis
+from cdesb_dask.weights.base import WeightEstimator
+
+_MAX_LOG_WEIGHT = 12.0
+_MAX_ROWS = 50_000  # of each pool
+_STEPS, _BATCH_ROWS = 1000, 512
+
+
+@dataclass
+class ClassifierWeights(WeightEstimator):
+    """A scikit-learn network with one hidden layer, kept as plain arrays."""
+
+    name = "classifier"
+    n_units: int = 16
+    penalty: float = 0.1
+    seed: int = 0
+
+    def fit(self, labeled: np.ndarray, unlabeled: np.ndarray) -> Self:
+        # Imported here: predicting needs no scikit-learn, which takes a second to load.
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.neural_network import MLPClassifier
+
+        pools = [pool[:: -(-len(pool) // _MAX_ROWS)] for pool in (labeled, unlabeled)]
+        x, is_unlabeled = np.arcsinh(np.vstack(pools)), np.repeat([0, 1], [len(p) for p in pools])
+        batch_rows = min(_BATCH_ROWS, len(x))
+        network = MLPClassifier(
+            (self.n_units,),
+            alpha=self.penalty * batch_rows / len(x) * 10,
+            batch_size=batch_rows,
+            max_iter=max(_STEPS * batch_rows // len(x) // 2, 1),
+            n_iter_no_change=_STEPS,
+            random_state=self.seed % 2**32,
+            warm_start=True,
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the steps are counted
+            for learning_rate in (0.03, 0.003):
+                network.set_params(learning_rate_init=learning_rate).fit(x, is_unlabeled)
+        self.hidden_, self.hidden_bias_ = network.coefs_[0], network.intercepts_[0]
+        self.output_ = network.coefs_[1][:, 0]
+        self.offset_ = float(network.intercepts_[1][0] + np.log(len(pools[0]) / len(pools[1])))
+        return self
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        hidden = np.maximum(np.arcsinh(x) @ self.hidden_ + self.hidden_bias_, 0)
+        return np.exp(np.minimum(hidden @ self.output_ + self.offset_, _MAX_LOG_WEIGHT))
+
+    def search(self, n_labeled: int) -> dict[str, Axis]:
+        return {"penalty": Axis((0.1, 1.0, 10.0), refit=True)}

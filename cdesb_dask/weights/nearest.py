@@ -1,0 +1,45 @@
+"""The paper's estimator: count the unlabeled galaxies within reach of k labeled ones."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from cdesb_dask.estimator import Axis, Values
+from cdesb_dask.neighbors import BallCounter, NeighborIndex
+from cdesb_dask.risk import Block
+from cdesb_dask.weights.base import WeightEstimator
+
+
+@dataclass
+class NearestWeights(WeightEstimator):
+    """A labeled training galaxy is its own first neighbour, and ties count."""
+
+    name = "nearest"
+    n_neighbors: int = 10
+
+    def fit(self, labeled: np.ndarray, unlabeled: np.ndarray) -> Self:
+        self.labeled_, self.unlabeled_ = labeled, unlabeled
+        return self
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self._weights(x, np.array([self.n_neighbors]))[0]
+
+    def search(self, n_labeled: int) -> dict[str, Axis]:
+        return {"n_neighbors": Axis.geometric(3, 48, 9, low=1, high=min(n_labeled, 512))}
+
+    def risk_surface(self, block: Block, values: Values) -> np.ndarray:
+        weights = self._weights(block.x, np.array(values["n_neighbors"]))
+        return block.weight_terms(weights).sum(axis=1)
+
+    def _weights(self, x: np.ndarray, ks: np.ndarray) -> np.ndarray:
+        """Return (len(ks), n) weights from one query at the largest k."""
+        labeled, unlabeled = self._trees
+        ks = np.minimum(ks, len(self.labeled_))
+        counts = unlabeled.count(x, labeled.squared_radii(x, ks))
+        return (counts / ks * (len(self.labeled_) / len(self.unlabeled_))).T
+
+    @cached_property
+    def _trees(self) -> tuple[NeighborIndex, BallCounter]:
+        return NeighborIndex(self.labeled_), BallCounter(self.unlabeled_)
