@@ -14,7 +14,7 @@ from cdesb_dask.io.columns.lookup import Lookup
 from cdesb_dask.io.tables import Table
 from cdesb_dask.io.tables.part import listed
 
-# In lower case without underscores. A plain z is tried after these.
+# As `names.squashed` spells them. A plain z is tried after these.
 _REDSHIFT_NAMES = {
     "redshift", "zspec", "specz", "zs", "zsp", "zspectro", "ztrue", "truez", "trueredshift",
     "redshifttrue", "specredshift", "speczredshift", "redshiftspec",
@@ -192,7 +192,7 @@ def _redshift(
             )
     else:
         free = [column for column in table.columns if column not in values]
-        found = [column for column in free if column.lower().replace("_", "") in _REDSHIFT_NAMES]
+        found = [column for column in free if names.squashed(column) in _REDSHIFT_NAMES]
         found = found or [c for c in free if c.lower() == "z" and lookup.could_be_redshifts(c)]
     if len(found) > 1:
         choices = "".join(f"\n  --redshift {shlex.quote(column)}" for column in found)

@@ -5,9 +5,10 @@ import re
 import numpy as np
 
 from cdesb_dask.io.columns.lookup import Lookup
+from cdesb_dask.io.columns.names import squashed
 from cdesb_dask.io.tables.values import LARGEST_EXACT_FLOAT
 
-# In lower case without underscores, the likeliest first.
+# As `squashed` spells them, the likeliest first.
 _ID_NAMES = (
     "id", "objid", "objectid", "coaddobjectid", "coaddobjectsid", "galaxyid", "galid", "lsid",
     "targetid", "sourceid", "photoid", "bestobjid", "specobjid", "cataid", "number", "seqnr",
@@ -20,7 +21,7 @@ _REMEDY = "Export the ids again as integers or text, or join results by row posi
 def choose_id(lookup: Lookup, option: str | None) -> str | None:
     if option is not None:
         return lookup.one(option, "--id")
-    by_name = {name.lower().replace("_", ""): name for name in reversed(lookup.table.columns)}
+    by_name = {squashed(name): name for name in reversed(lookup.table.columns)}
     if "brickid" in by_name:  # the Legacy Surveys count OBJID afresh in each brick
         by_name.pop("objid", None)
     return next((by_name[name] for name in _ID_NAMES if name in by_name), None)

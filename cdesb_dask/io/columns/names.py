@@ -42,6 +42,11 @@ _OTHER_ERRORS = {
 }
 
 
+def squashed(column: str) -> str:
+    """Return a name in lower case, without whatever separates its words."""
+    return re.sub(r"[-_. ]", "", column.lower())
+
+
 def kind_from_name(column: str) -> BandKind | None:
     template = (split_band(column) or ("", column.lower()))[1]
     if _FLUX.search(template):
@@ -97,7 +102,7 @@ def error_columns(values: Sequence[str], columns: Iterable[str]) -> list[str | N
 
 
 def _stem(name: str) -> str:
-    return re.sub(r"_dered|_corrected|[_. ]", "", name.lower())
+    return squashed(re.sub(r"_dered|_corrected", "", name.lower()))
 
 
 def _other_error(value: str, by_name: dict[str, str]) -> str | None:

@@ -51,7 +51,12 @@ def to_numpy(column: pa.Array | pa.ChunkedArray, length: int = 0) -> np.ndarray:
         is_bytes = pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type)
         is_bytes |= pa.types.is_fixed_size_binary(column.type)
         return (column if is_bytes else column.cast(pa.string())).to_numpy(zero_copy_only=False)
-    column = column.cast(pa.from_numpy_dtype(dtype))
+    if column.type != pa.from_numpy_dtype(dtype):
+        column = column.cast(pa.from_numpy_dtype(dtype))
+    if len(column) and not column.null_count and dtype.kind != "b":
+        # Arrow's own conversion imports pandas, which would slow a worker's start.
+        stored = np.frombuffer(column.buffers()[1], dtype, column.offset + len(column))
+        return stored[column.offset :].copy()
     if column.null_count and dtype.kind != "f":
         filled = column.fill_null(pa.scalar(0).cast(column.type))
         return np.ma.array(to_numpy(filled), mask=to_numpy(column.is_null()))

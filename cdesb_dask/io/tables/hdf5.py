@@ -1,7 +1,7 @@
 """HDF5 tables: a group of arrays (RAIL, NetCDF), a compound dataset, or a pandas frame."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import h5py
@@ -23,7 +23,7 @@ class _Place:
 
     dataset: str
     within: tuple[str | int, ...] = ()
-    packing: Packing = Packing()
+    packing: Packing = field(default_factory=Packing)
     mask_field: str | None = None
 
     def read(self, file: h5py.File, rows: slice) -> np.ndarray:
@@ -74,7 +74,7 @@ class Hdf5Part(Part):
 
     def _declare_fields(self, data: h5py.Dataset) -> None:
         self.n_rows, fields = len(data), data.dtype.names
-        if any(field.startswith("values_block_") for field in fields):
+        if any(name.startswith("values_block_") for name in fields):
             raise InputError(
                 f"{self.name} is in pandas' 'table' format, which pickles its column names. "
                 "Save it with to_parquet, or with to_hdf(format='fixed')."

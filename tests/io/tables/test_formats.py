@@ -237,8 +237,8 @@ def test_parquet_and_zarr_need_no_slow_imports(tmp_path):
     WRITERS["zarr 3"](tmp_path / "b")
     script = (
         "import sys; from cdesb_dask.io import columns, tables\n"
-        "for path in sys.argv[1:]: tables.open_table(path).read(['id', 'mag_g'])\n"
-        "print(*{'astropy', 'h5py', 'dask', 'xarray'} & set(sys.modules))"
+        "for path in sys.argv[1:]: tables.open_table(path).read(['id', 'mag_r'])\n"
+        "print(*{'astropy', 'h5py', 'dask', 'xarray', 'pandas'} & set(sys.modules))"
     )
     command = [sys.executable, "-c", script, tmp_path / "a", tmp_path / "b"]
     assert subprocess.check_output(command, text=True).strip() == ""

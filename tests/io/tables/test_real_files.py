@@ -38,11 +38,11 @@ def read_hats(path):
 
 
 def read_skyserver(path):
-    return pd.read_csv(path, skiprows=1, float_precision="round_trip")
+    return ascii.read(path, format="csv", comment="#")
 
 
 def read_gaia(path):
-    return pd.read_csv(path, comment="#", float_precision="round_trip").iloc[:, :5]
+    return pd.read_csv(path, comment="#").iloc[:, :5]
 
 
 # For each file: an independent reader, then its bands, first error, redshift and id.

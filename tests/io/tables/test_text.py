@@ -124,6 +124,7 @@ def test_what_is_skipped_or_assumed_is_noted(open_text):
     title, skipped = open_text("My galaxies\n" + CLEAN + "#3,c,1,2\n,,,\n").notes
     assert "Line 1 is skipped as a title" in title
     assert "2 of them, from line 5" in skipped
+    assert "from line 2" in open_text(HEADER + "#3,c,1,2\n" + ROWS).notes[0]
     assert "named col1 to col2" in open_text("1 2.5\n2 3.5\n").notes[0]
 
 

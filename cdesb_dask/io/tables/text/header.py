@@ -182,7 +182,7 @@ class _Reading:
     def _layout(self, names: list[str], header: _Line, last: _Line | None = None) -> Layout:
         """Return the layout whose rows follow the line `last`, which by default is `header`."""
         end = (last or header).index + 1
-        comments = {line.index for line in self.above if line.is_comment}
+        comments = {line.index for line in self.above if line.is_comment and not line.n_values}
         while end in comments:
             end += 1
         titles = [line for line in self.content if line.index < header.index]

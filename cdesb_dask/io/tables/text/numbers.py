@@ -46,7 +46,7 @@ def survey(cells: pa.Array) -> tuple[Seen, int | None]:
         is_boolean = _all(pc.is_in(pc.ascii_lower(present), pa.array(["true", "false"])))
         first = pc.index(pc.match_substring_regex(marked, f"^{NUMBER}$"), False).as_py()
         return seen | (Seen.BOOLEAN if is_boolean else Seen.WORD), max(first, 0)
-    digits = pc.utf8_ltrim(present, "+-−")
+    digits = pc.ascii_ltrim(_with_plain_minus(present), "+-")
     if _any(pc.greater_equal(pc.abs(reals), float(LARGEST_EXACT_FLOAT))):
         digits = _without_zero_fraction(digits)  # a long id must not pass for a float
     is_integer = pc.ascii_is_decimal(digits)
@@ -98,7 +98,7 @@ def convert(cells: pa.Array, dtype: np.dtype) -> np.ndarray:
     if dtype.kind == "b":
         return to_numpy(pc.equal(pc.ascii_lower(cells), "true"))
     if dtype.kind in "iu":
-        signed = pc.replace_substring(pc.utf8_ltrim(cells, "+"), "−", "-")
+        signed = _with_plain_minus(pc.ascii_ltrim(cells, "+"))
         return to_numpy(_without_zero_fraction(signed).cast(pa.from_numpy_dtype(dtype)))
     reals = _to_floats(_with_nulls(cells))
     if reals is None:
@@ -128,7 +128,13 @@ def _without_zero_fraction(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(cells, r"^(-?\d+)[.,]0*$", r"\1")
 
 
+def _with_plain_minus(cells: pa.Array) -> pa.Array:
+    return cells if _all(pc.string_is_ascii(cells)) else pc.replace_substring(cells, "−", "-")
+
+
 def _with_nulls(cells: pa.Array) -> pa.Array:
+    if not _any(pc.less_equal(pc.binary_length(cells), max(map(len, NULLS)))):
+        return cells
     is_null = pc.is_in(pc.ascii_lower(cells), pa.array(NULLS))
     return pc.if_else(is_null, None, cells) if _any(is_null) else cells
 
@@ -141,7 +147,7 @@ def _to_floats(cells: pa.Array) -> pa.Array | None:
     except pa.ArrowInvalid:
         if not _all(pc.match_substring_regex(cells, f"^{NUMBER}$")):
             return None
-    usual = pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-")
+    usual = _with_plain_minus(pc.replace_substring(cells, ",", "."))
     try:
         return pc.replace_substring_regex(usual, r"(\.\d*)[dD]", r"\1e").cast(pa.float64())
     except pa.ArrowInvalid:
