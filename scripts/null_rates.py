@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdesb_dask import diagnostics, simulate
+from cdesb_dask import diagnostics, simulator
 from cdesb_dask.diagnostics.groups import failing_ranges
 
-Z = np.linspace(0, simulate.Z_MAX, 301)
-TOMOGRAPHY = [0, 0.3, 0.5, 0.7, simulate.Z_MAX]
+Z = np.linspace(0, simulator.Z_MAX, 301)
+TOMOGRAPHY = [0, 0.3, 0.5, 0.7, simulator.Z_MAX]
 
 
 class Pool(NamedTuple):
@@ -23,10 +23,10 @@ class Pool(NamedTuple):
 
 
 def draw_pool(size: int, labeled: bool) -> Pool:
-    columns = simulate.draw(np.arange(size), labeled=labeled, seed=0)
+    columns = simulator.draw(np.arange(size), labeled=labeled, seed=0)
     magnitudes = np.column_stack([columns[f"mag_{band}"] for band in simulate.BANDS])
-    pdf = simulate.true_pdf(magnitudes, Z).astype(np.float32)
-    return Pool(pdf, columns["redshift"], simulate.true_weight(magnitudes))
+    pdf = simulator.true_pdf(magnitudes, Z).astype(np.float32)
+    return Pool(pdf, columns["redshift"], simulator.true_weight(magnitudes))
 
 
 def print_row(cells: Iterable[object]) -> None:

@@ -15,7 +15,7 @@ from cdesb_dask.io.columns import ColumnOptions
 from cdesb_dask.io.manifest import is_complete
 from cdesb_dask.io.tables import Source
 from cdesb_dask.settings import FitSettings
-from cdesb_dask.simulate import Z_MAX
+from cdesb_dask.simulator import Z_MAX
 
 _STORE_OPTIONS = [name for name in JOB_OPTIONS if name != "storage"]
 _DEMO_LABELED, _DEMO_UNLABELED = 8_000, 40_000

@@ -142,7 +142,7 @@ def simulate(
 @app.command()
 def info(
     path: Annotated[str, typer.Argument(help="A catalogue, a model or a result.")],
-    table: COLUMNS["table"] = None,  # type: ignore[valid-type]
+    table: Annotated[str | None, typer.Option(help="The FITS extension or HDF5 group.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")] = False,
 ) -> None:
     """Describe a catalogue, a model or a result."""

@@ -8,7 +8,7 @@ from cdesb_dask.executor import Executor
 from cdesb_dask.io.catalogs import create_catalog, write_catalog_shard
 from cdesb_dask.io.output import Output
 from cdesb_dask.io.shards import MAX_SHARD_ROWS, choose_shard_rows
-from cdesb_dask.simulate import draw
+from cdesb_dask.simulator import draw
 
 CATALOGS = ("labeled.zarr", "unlabeled.zarr", "truth.zarr")
 

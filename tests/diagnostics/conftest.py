@@ -3,21 +3,21 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from cdesb_dask import simulate
+from cdesb_dask import simulator
 from cdesb_dask.diagnostics import score_galaxies
 
 
 def simulated_pool(size, labeled):
-    z = np.linspace(0, simulate.Z_MAX, 201)
-    columns = simulate.draw(np.arange(size), labeled=labeled, seed=1)
+    z = np.linspace(0, simulator.Z_MAX, 201)
+    columns = simulator.draw(np.arange(size), labeled=labeled, seed=1)
     magnitudes = np.column_stack([columns[f"mag_{band}"] for band in simulate.BANDS])
-    pdf, redshift = simulate.true_pdf(magnitudes, z), columns["redshift"]
+    pdf, redshift = simulator.true_pdf(magnitudes, z), columns["redshift"]
     return SimpleNamespace(
         z=z,
         pdf=pdf,
         redshift=redshift,
         r=columns["mag_r"],
-        weights=simulate.true_weight(magnitudes),
+        weights=simulator.true_weight(magnitudes),
         scores=score_galaxies(pdf, z, redshift),
     )
 
