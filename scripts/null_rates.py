@@ -24,7 +24,7 @@ class Pool(NamedTuple):
 
 def draw_pool(size: int, labeled: bool) -> Pool:
     columns = simulator.draw(np.arange(size), labeled=labeled, seed=0)
-    magnitudes = np.column_stack([columns[f"mag_{band}"] for band in simulate.BANDS])
+    magnitudes = np.column_stack([columns[f"mag_{band}"] for band in simulator.BANDS])
     pdf = simulator.true_pdf(magnitudes, Z).astype(np.float32)
     return Pool(pdf, columns["redshift"], simulator.true_weight(magnitudes))
 

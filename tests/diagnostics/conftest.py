@@ -10,7 +10,7 @@ from cdesb_dask.diagnostics import score_galaxies
 def simulated_pool(size, labeled):
     z = np.linspace(0, simulator.Z_MAX, 201)
     columns = simulator.draw(np.arange(size), labeled=labeled, seed=1)
-    magnitudes = np.column_stack([columns[f"mag_{band}"] for band in simulate.BANDS])
+    magnitudes = np.column_stack([columns[f"mag_{band}"] for band in simulator.BANDS])
     pdf, redshift = simulator.true_pdf(magnitudes, z), columns["redshift"]
     return SimpleNamespace(
         z=z,
