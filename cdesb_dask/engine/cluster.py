@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import dask.config
 from dask.system import CPU_COUNT
@@ -43,7 +44,17 @@ class ClusterChoice:
 @contextmanager
 def chosen_cluster(choice: ClusterChoice) -> Iterator[Client]:
     """Make the chosen cluster's client the current one."""
-    with local_client(choice.workers) as client:
+    if choice.scheduler:
+        from cdesb_dask.engine.remote import joined_client
+
+        chosen = joined_client(choice.scheduler)
+    elif choice.cluster:
+        from cdesb_dask.engine.batch import batch_client
+
+        chosen = batch_client(Path(choice.cluster), choice.workers)
+    else:
+        chosen = local_client(choice.workers)
+    with dask.config.set(DASK_SETTINGS), chosen as client:
         yield client
 
 
