@@ -58,7 +58,7 @@ class Model:
         return self.density.z
 
     def predict(self, photometry: Photometry) -> dict[str, np.ndarray]:
-        """Return `pdf` (n, m), and (n,) summaries, `weight`, `magnitude` and `flag`, row for row."""
+        """Return, row for row, `pdf` (n, m) and (n,) summaries, `weight`, `magnitude`, `flag`."""
         n_rows = len(photometry)
         result = {
             name: np.empty(n_rows, np.float32) for name in (*SUMMARIES, "weight", "magnitude")
@@ -70,15 +70,11 @@ class Model:
         return result
 
     def _fill(self, photometry: Photometry, result: dict[str, np.ndarray]) -> None:
-        pdf, flag = result["pdf"], result["flag"]
+        pdf, weight, flag = result["pdf"], result["weight"], result["flag"]
         usable = flag & Flag.UNUSABLE == 0
         x = np.zeros((len(pdf), len(self.features.center)), np.float32)
         x[usable] = self.features.transform(photometry[usable])
         features = np.ascontiguousarray(x[:, : self.features.n_features])
-        result["weight"][:] = np.where(
-            usable, self.weight_scale * self.weights.predict(features), np.nan
-        )
-        flag[usable] |= self.domain.flags(features, result["weight"])[usable]
         reference = self.features.magnitudes(photometry)[:, self.features.reference]
         result["magnitude"][:] = np.where(np.isfinite(reference), reference, np.nan)
 
@@ -87,12 +83,15 @@ class Model:
         for rows in row_blocks(len(pdf), BLOCK_ROWS):
             block = pdf[rows]
             block[:] = self.density.pdf(x[rows])
+            weight[rows] = self.weight_scale * self.weights.predict(features[rows])
             block[~usable[rows]] = self.population
             if incomplete[rows].any():
                 block[incomplete[rows]] = self._marginal_pdf(photometry[rows][incomplete[rows]])
             flag[rows][block @ edge > _EDGE_MASS] |= np.uint8(Flag.GRID_EDGE)
             for name, values in summarize(block, self.z).items():
                 result[name][rows] = values
+        flag[usable] |= self.domain.flags(features, weight)[usable]
+        weight[~usable] = np.nan
 
     def _marginal_pdf(self, photometry: Photometry) -> np.ndarray:
         """Average over the likely values of missing bands, which widens a density as it should."""

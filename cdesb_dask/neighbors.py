@@ -1,32 +1,51 @@
 """Distances in feature space: nearest neighbours, counts within a radius, and kernels."""
 
+import hashlib
+import weakref
+from typing import Any
+
 import numpy as np
 from pykdtree.kdtree import KDTree
 
-from cdesb_dask.compiled import exact_kernel
+from cdesb_dask.compiled import exact_kernel, kernel
 
 _LEAF_POINTS = 32
+_FLOOR = np.float32(-30)
 
 
 class NeighborIndex:
-    """Finds the nearest of n fixed (n, d) points."""
+    """Finds the nearest of n fixed (n, d) points, and remembers its last answer."""
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = _finite(points)
-        self._tree = KDTree(self.points.ravel() if points.shape[1] == 1 else self.points)
+        self._tree = KDTree(self.points, leafsize=_LEAF_POINTS)
+        self._last = np.empty((0, 0), np.float32), np.empty((0, 0), np.uint32)
 
     def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
         """Return (q, k) row numbers, nearest first; fewer columns if there are fewer points."""
         k = min(k, len(self.points))  # beyond that, pykdtree silently returns a sentinel
-        return self._tree.query(_finite(queries), k=k, sqr_dists=True)[1].reshape(len(queries), k)
+        last_queries, found = self._last
+        if found.shape[1] < k or not np.array_equal(queries, last_queries):
+            found = self._tree.query(_finite(queries), k=k, sqr_dists=True)[1].reshape(-1, k)
+            self._last = queries.copy(), found
+        return found[:, :k]
 
     def squared_radii(self, queries: np.ndarray, ks: np.ndarray) -> np.ndarray:
         """Return (q, len(ks)) squared distances to each k-th neighbour, for `BallCounter`."""
         distances = _squared_distances(
-            self.points, _finite(queries), self.nearest(queries, int(ks.max()))
+            self.points, _finite(queries), self.nearest(queries, int(ks.max())).copy()
         )
         # The tree ranked them in its own arithmetic, which may differ in the last bit.
         return np.ascontiguousarray(np.maximum.accumulate(distances, axis=1)[:, ks - 1])
+
+
+_INDICES: "weakref.WeakValueDictionary[Any, NeighborIndex]" = weakref.WeakValueDictionary()
+
+
+def shared_index(points: np.ndarray) -> NeighborIndex:
+    """Return one index for equal points: estimators that ask in turn then pay for one query."""
+    key = points.shape, hashlib.sha1(_finite(points)).digest()
+    return _INDICES.get(key) or _INDICES.setdefault(key, NeighborIndex(points))
 
 
 class BallCounter:
@@ -58,13 +77,9 @@ class BallCounter:
 
 def gaussian_kernel(x: np.ndarray, centers: np.ndarray, variance: float) -> np.ndarray:
     """Return (n, c) float32 values of exp(-|x - center|² / 2 variance)."""
-    # One matrix product gives the exponent; in float64, since its terms nearly cancel.
-    x, centers = x / np.sqrt(variance, dtype=float), centers / np.sqrt(variance, dtype=float)
-    left = np.c_[x, -0.5 * (x**2).sum(axis=1), np.ones(len(x))]
-    right = np.c_[centers, np.ones(len(centers)), -0.5 * (centers**2).sum(axis=1)]
-    # The floor keeps products of these values clear of slow subnormal numbers.
-    exponent = np.maximum(left @ right.T, -30, dtype=np.float32)
-    return np.exp(exponent, out=exponent)
+    scale = np.float32((2 * variance) ** -0.5)
+    exponents = _exponents(_finite(x) * scale, _finite(centers.T) * scale)
+    return np.exp(exponents, out=exponents)
 
 
 def _finite(points: np.ndarray) -> np.ndarray:
@@ -121,3 +136,17 @@ def _count(
                         inside += distances[point] <= radius
                     counts[query, ball] += inside
     return counts
+
+
+@kernel
+def _exponents(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
+    """From (n, d) points and (d, c) centres, return the negated (n, c) squared distances."""
+    exponents = np.zeros((len(points), centers.shape[1]), np.float32)
+    for row in range(len(points)):
+        for axis in range(len(centers)):
+            at = points[row, axis]
+            for center in range(centers.shape[1]):
+                offset = centers[axis, center] - at
+                # The floor keeps products of kernel values clear of slow subnormal numbers.
+                exponents[row, center] = max(exponents[row, center] - offset * offset, _FLOOR)
+    return exponents

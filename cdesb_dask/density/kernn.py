@@ -47,4 +47,4 @@ class KernelNeighbors(NeighborhoodEstimator):
 
     def _add(self, pdf: np.ndarray, neighbors: np.ndarray, bandwidth: float) -> np.ndarray:
         means, areas = self.redshift_[neighbors], self.shares(neighbors)
-        return add_gaussians(pdf, self.z_, means, np.array(bandwidth), areas)
+        return add_gaussians(pdf, self.z_, means.T, np.array(bandwidth), areas.T)

@@ -35,7 +35,7 @@ class LocalLinear(NeighborhoodEstimator):
         )
         widths = np.hypot(self.smoothing * scatter, (self.z_[1] - self.z_[0]) / 2)
         means = np.clip(slid, self.z_[0], self.z_[-1])
-        return add_gaussians(self.blank(len(x)), self.z_, means, widths[:, None], shares)
+        return add_gaussians(self.blank(len(x)), self.z_, means.T, widths, shares.T)
 
     def search(self, problem: Problem) -> list[dict[str, Axis]]:
         return [

@@ -76,7 +76,7 @@ class MixtureNetworks(DensityEstimator):
         widths = np.sqrt((widths * self.z_scale_) ** 2 + (0.4 * (z[1] - z[0])) ** 2)
         means = (means * self.z_scale_ + self.z_center_).clip(z[0] - 3 * widths, z[-1] + 3 * widths)
         pdf = np.zeros((len(x), len(z)), np.float32)
-        return add_gaussians(pdf, self.z_, means.T, widths.T, shares.T)
+        return add_gaussians(pdf, self.z_, means, widths, shares)
 
     def search(self, problem: Problem) -> list[dict[str, Axis]]:
         return [{"weight_power": Axis((0.0, 0.25, 0.5), high=1.0, refit=True)}]

@@ -10,7 +10,7 @@ from cdesb_dask.density.base import DensityEstimator, Problem, tempered
 from cdesb_dask.estimator import Axis, Values, combinations
 from cdesb_dask.executor import row_blocks
 from cdesb_dask.grid import BLOCK_ROWS, normalize
-from cdesb_dask.neighbors import NeighborIndex
+from cdesb_dask.neighbors import NeighborIndex, shared_index
 from cdesb_dask.risk import Block
 
 
@@ -61,4 +61,4 @@ class NeighborhoodEstimator(DensityEstimator):
 
     @cached_property
     def _index(self) -> NeighborIndex:
-        return NeighborIndex(self.x_)
+        return shared_index(self.x_)

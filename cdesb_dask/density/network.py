@@ -5,6 +5,8 @@ Galaxies run along the last axis, so that every step is a long vectorised loop. 
 and k log widths of Gaussians in standardised redshift.
 """
 
+import itertools
+
 import numpy as np
 
 from cdesb_dask.compiled import kernel
@@ -21,7 +23,7 @@ _ZERO, _QUARTER, _HALF, _ONE, _THREE = np.array([0, 0.25, 0.5, 1, 3], np.float32
 def initial_layers(sizes: list[int], random: np.random.Generator) -> Layers:
     layers = [
         np.c_[random.normal(0, inputs**-0.5, (outputs, inputs)), np.zeros(outputs)].astype("f4")
-        for inputs, outputs in zip(sizes, sizes[1:], strict=False)
+        for inputs, outputs in itertools.pairwise(sizes)
     ]
     k = sizes[-1] // 3
     layers[-1] *= 0.1
@@ -97,10 +99,10 @@ class Optimizer:
 
 def _orthogonalized(matrices: np.ndarray) -> np.ndarray:
     """Bring every singular value near the gain, by Newton-Schulz steps (Jordan et al. 2024)."""
-    x = matrices / (np.linalg.norm(matrices, axis=(-2, -1), keepdims=True) + 1e-12)
+    x = matrices / (np.sqrt((matrices * matrices).sum(axis=(-2, -1), keepdims=True)) + 1e-12)
     for _ in range(4):
-        gram = x.mT @ x
-        x = 3.4445 * x + x @ (2.0315 * (gram @ gram) - 4.775 * gram)
+        gram = x @ x.mT.copy()  # without the copy, BLAS takes a path that is slow at this size
+        x = 3.4445 * x + (gram @ (2.0315 * gram) - 4.775 * gram) @ x
     return _ORTHOGONAL_GAIN * x
 
 

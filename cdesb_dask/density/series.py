@@ -10,7 +10,7 @@ from cdesb_dask.compiled import kernel
 from cdesb_dask.density.base import DensityEstimator, Problem
 from cdesb_dask.estimator import Axis, Values
 from cdesb_dask.executor import row_blocks
-from cdesb_dask.grid import BLOCK_ROWS, trapezoid_weights
+from cdesb_dask.grid import trapezoid_weights
 from cdesb_dask.neighbors import gaussian_kernel
 from cdesb_dask.risk import Block
 from cdesb_dask.sampling import shuffled
@@ -33,11 +33,11 @@ class SpectralSeries(DensityEstimator):
     n_eigenfunctions: int = 30
     n_terms: int = 15
     min_bump: float = 0.0
-    n_landmarks: int = 800
+    n_landmarks: int = 640
     seed: int = 0
 
     def fit(self, x: np.ndarray, redshift: np.ndarray, weight: np.ndarray) -> Self:
-        self.landmarks_ = x[self._landmark_rows(weight)]
+        self.landmarks_ = x[shuffled(self.seed, "landmarks", np.arange(len(x)))[: self.n_landmarks]]
         values, vectors = _leading_eigenpairs(self._kernel(self.landmarks_), len(self.landmarks_))
         whitening = (vectors / np.sqrt(values)).astype(np.float32)
         gram, moments = np.zeros((len(values), len(values))), np.zeros((len(values), MAX_TERMS))
@@ -83,9 +83,6 @@ class SpectralSeries(DensityEstimator):
         last = np.minimum(values["n_eigenfunctions"], len(beta)) - 1
         return risks[np.ix_(last, np.array(values["n_terms"]) - 1)]
 
-    def _landmark_rows(self, weight: np.ndarray) -> np.ndarray:
-        return shuffled(self.seed, "landmarks", np.arange(len(weight)))[: self.n_landmarks]
-
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the float32 maps from kernel values to Fourier terms, and on to the grid."""
         key = (self.n_eigenfunctions, self.n_terms)
@@ -96,8 +93,7 @@ class SpectralSeries(DensityEstimator):
         return self._factored[1:]
 
     def _kernel(self, x: np.ndarray) -> np.ndarray:
-        pieces = row_blocks(len(x), BLOCK_ROWS // 4)
-        return np.vstack([gaussian_kernel(x[p], self.landmarks_, 2 * self.epsilon) for p in pieces])
+        return gaussian_kernel(x, self.landmarks_, 2 * self.epsilon)
 
     def _fourier(self, redshift: np.ndarray) -> np.ndarray:
         """Return (n, terms) float32: 1, √2 sin 2πt, √2 cos 2πt, …, with t across the grid."""
@@ -118,28 +114,27 @@ def _leading_eigenpairs(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.n
 def _to_density(raw: np.ndarray, weights: np.ndarray, min_bump: float) -> np.ndarray:
     """Clip (n, m) series in place to at most unit area, then drop their small bumps."""
     zero, n_nodes = np.float32(0), len(weights)
-    bump_of, bump_areas = np.empty(n_nodes, np.int64), np.empty(n_nodes + 1)
+    areas, ends = np.empty(n_nodes), np.zeros(n_nodes + 1, np.int64)
     for row in range(len(raw)):
         f, level = raw[row], zero
         # The area above a level is convex in it, so Newton's steps never overshoot.
         for _ in range(50):
             area = width = zero
             for node in range(n_nodes):
-                area += weights[node] * max(f[node] - level, zero)
-                width += weights[node] if f[node] > level else zero
+                weight = weights[node] * np.float32(f[node] > level)
+                area += weight * (f[node] - level)
+                width += weight
             if area < 1 + 1e-6:
                 break
             level += np.float32((area - 1) / width)
-        n_bumps, bump_areas[0] = 0, 0.0
+        n_bumps, bump_area = 0, zero
         for node in range(n_nodes):
             f[node] = max(f[node] - level, zero)
-            if f[node] > 0 and (node == 0 or f[node - 1] == 0):
-                n_bumps += 1
-                bump_areas[n_bumps] = 0.0
-            bump_of[node] = n_bumps
-            bump_areas[n_bumps] += f[node] * weights[node]
-        smallest_kept = min(min_bump * area, bump_areas[: n_bumps + 1].max())
-        for node in range(n_nodes):
-            if bump_areas[bump_of[node]] < smallest_kept:
-                f[node] = 0
+            bump_area += f[node] * weights[node]
+            if bump_area > 0 and (f[node] == 0 or node == n_nodes - 1):
+                areas[n_bumps], ends[n_bumps + 1] = bump_area, node + 1
+                n_bumps, bump_area = n_bumps + 1, zero
+        for bump in range(n_bumps):
+            if areas[bump] < min(min_bump * area, areas[:n_bumps].max()):
+                f[ends[bump] : ends[bump + 1]] = 0
     return raw

@@ -1,9 +1,12 @@
 """Tasks on dask.distributed, in bounded waves, with each large input loaded once per worker."""
 
+import ctypes
 import functools
 import itertools
 import operator
+import os
 import pickle
+import platform
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -125,9 +128,19 @@ class DaskExecutor(Executor):
 
 @functools.lru_cache(maxsize=4)
 def _unpack(parcel: _Parcel) -> tuple[Task[Any], Any, ThreadpoolController]:
+    _keep_freed_memory()
     content = parcel.content
     task, shared = pickle.loads(content if isinstance(content, bytes) else content.read_bytes())
     return task, shared, ThreadpoolController()
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Undo Dask's eager trimming, under which every block of densities faults its pages in anew."""
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 64 << 20)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
 
 
 def _run(parcel: _Parcel, item: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from cdesb_dask.estimator import Axis, Values
-from cdesb_dask.neighbors import BallCounter, NeighborIndex
+from cdesb_dask.neighbors import BallCounter, NeighborIndex, shared_index
 from cdesb_dask.risk import Block
 from cdesb_dask.weights.base import WeightEstimator
 
@@ -42,4 +42,4 @@ class NearestWeights(WeightEstimator):
 
     @cached_property
     def _trees(self) -> tuple[NeighborIndex, BallCounter]:
-        return NeighborIndex(self.labeled_), BallCounter(self.unlabeled_)
+        return shared_index(self.labeled_), BallCounter(self.unlabeled_)
