@@ -11,7 +11,8 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.version import __version__
 
 if TYPE_CHECKING:
-    from cdesb_dask.api.datasets import fit, ingest, open_result, predict, run, simulate
+    from cdesb_dask.api.datasets import assess, fit, ingest, open_result, predict, run, simulate
+    from cdesb_dask.api.reporting import figures
     from cdesb_dask.api.stores import export, info
     from cdesb_dask.density import DensityEstimator
 
@@ -19,7 +20,9 @@ __all__ = [
     "DensityEstimator",
     "InputError",
     "__version__",
+    "assess",
     "export",
+    "figures",
     "fit",
     "info",
     "ingest",
@@ -29,7 +32,12 @@ __all__ = [
     "simulate",
 ]
 
-_HOMES = {"DensityEstimator": "density", "export": "api.stores", "info": "api.stores"}
+_HOMES = {
+    "DensityEstimator": "density",
+    "export": "api.stores",
+    "figures": "api.reporting",
+    "info": "api.stores",
+}
 
 
 def __getattr__(name: str) -> Any:

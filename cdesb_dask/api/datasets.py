@@ -14,6 +14,7 @@ from cdesb_dask.api import jobs
 from cdesb_dask.io import results
 from cdesb_dask.io.manifest import require_manifest
 from cdesb_dask.io.tables import Source
+from cdesb_dask.report.summary import load_summary
 
 
 def run(labeled: Source, unlabeled: Source, out: str | Path, **options: Any) -> xr.Dataset:
@@ -38,6 +39,12 @@ def predict(model: str | Path, catalog: Source, out: str | Path, **options: Any)
     """Write the densities of a catalogue, row for row, and return them."""
     jobs.predict(Path(model), catalog, Path(out), **options)
     return open_result(out)
+
+
+def assess(result: str | Path, truth: Source, out: str | Path, **options: Any) -> dict[str, Any]:
+    """Score a result against known redshifts, write a report in `out`, and return its summary."""
+    jobs.assess(Path(result), truth, Path(out), **options)
+    return load_summary(Path(out))
 
 
 def simulate(labeled: int, unlabeled: int, out: str | Path, **options: Any) -> tuple[Path, Path]:

@@ -1,12 +1,15 @@
-"""The verbs themselves: options are checked first, then the engine or the stores do the work."""
+"""The verbs themselves: options are checked first, then the engine or the stores do the work.
+
+The report is imported only by the verbs that write one, so that the others start sooner.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from cdesb_dask.api.options import COLUMN_OPTIONS, FIT_OPTIONS, JOB_OPTIONS, Options
-from cdesb_dask.api.reporting import report_run
 from cdesb_dask.engine.cluster import current_client
 from cdesb_dask.engine.job import JobOptions
 from cdesb_dask.engine.verbs import Engine, FitRequest
@@ -22,10 +25,13 @@ _DEMO_LABELED, _DEMO_UNLABELED = 8_000, 40_000
 
 
 def run(labeled: Source, unlabeled: Source, out: Path, **given: Any) -> None:
-    options = Options(given, [*COLUMN_OPTIONS, *FIT_OPTIONS, *JOB_OPTIONS])
+    from cdesb_dask.api.reporting import report_run
+
+    options = Options(given, [*COLUMN_OPTIONS, *FIT_OPTIONS, *JOB_OPTIONS, "z_bins"])
     request = _request(labeled, unlabeled, options)
+    report = partial(report_run, z_bins=options.z_bins())
     with _engine(options) as engine:
-        engine.run(request, out, report_run)
+        engine.run(request, out, report)
 
 
 def ingest(source: Source, out: Path, **given: Any) -> None:
@@ -45,6 +51,16 @@ def predict(model: Path, catalog: Source, out: Path, **given: Any) -> None:
     options = Options(given, [*COLUMN_OPTIONS, *JOB_OPTIONS])
     with _engine(options) as engine:
         engine.predict(model, catalog, out, options.of(ColumnOptions))
+
+
+def assess(result: Path, truth: Source, out: Path, **given: Any) -> None:
+    from cdesb_dask.api.reporting import write_report
+    from cdesb_dask.engine.assessment import verb
+
+    options = Options(given, ["id", "redshift", "table", "z_bins", "overwrite"])
+    request = verb.AssessRequest(result, truth, options.of(ColumnOptions), options.z_bins())
+    with _engine(options) as engine:
+        verb.assess(engine, request, out, write_report)
 
 
 def simulate(labeled: int, unlabeled: int, out: Path, **given: Any) -> None:

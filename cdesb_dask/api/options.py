@@ -1,9 +1,11 @@
 """Keyword options, sorted into the settings of the layers that use them."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import fields
+from itertools import pairwise
 from typing import Any, TypeVar
 
 from cdesb_dask.engine.job import JobOptions
@@ -15,7 +17,7 @@ Settings = TypeVar("Settings", FitSettings, ColumnOptions, JobOptions)
 
 _UNLABELED = "unlabeled_"
 _NAME_LISTS = {"bands", "errors", "features", "keep", "estimators", "weights"}
-_NUMBER_LISTS = {"not_detected", "not_observed"}
+_NUMBER_LISTS = {"not_detected", "not_observed", "z_bins"}
 _NUMBERS = {"z_min", "z_max", "threshold", "zero_point"}
 _COUNTS = {"z_points", "tune_rows", "bootstrap", "seed", "chunk_rows"}
 _SWITCHES = {"no_shift", "overwrite"}
@@ -40,6 +42,14 @@ class Options:
         return kind(
             **{f.name: self._values[f.name] for f in fields(kind) if f.name in self._values}
         )
+
+    def z_bins(self) -> tuple[float, ...] | None:
+        edges = self._values.get("z_bins")
+        if edges is not None and not (
+            len(edges) > 1 and all(0 < high - low < math.inf for low, high in pairwise(edges))
+        ):
+            raise InputError("--z-bins must be two or more redshifts, in increasing order.")
+        return edges
 
     def unlabeled_columns(self) -> ColumnOptions:
         """The second catalogue's columns follow the first one's, unless they are named."""

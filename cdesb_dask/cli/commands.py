@@ -21,7 +21,9 @@ from cdesb_dask.cli.options import (
     FIT,
     OUTPUT,
     PLUGIN,
+    REPORT,
     SECOND_COLUMNS,
+    TRUTH,
     only,
     with_options,
 )
@@ -56,7 +58,7 @@ def cdesb(
 
 
 @app.command()
-@with_options(only(FIT, "seed", "preset", "estimators", "bootstrap") | OUTPUT | CLUSTER)
+@with_options(only(FIT, "seed", "preset", "estimators", "bootstrap") | OUTPUT | REPORT | CLUSTER)
 def demo(out: Out = Path("demo"), **options: Any) -> None:
     """Run the whole job on simulated galaxies."""
     with _jobs(options) as jobs:
@@ -65,7 +67,7 @@ def demo(out: Out = Path("demo"), **options: Any) -> None:
 
 
 @app.command()
-@with_options(_FITTING | OUTPUT)
+@with_options(_FITTING | OUTPUT | REPORT)
 def run(labeled: Labeled, unlabeled: Unlabeled, out: Out, **options: Any) -> None:
     """Fit a model, predict every unlabeled galaxy, and write a report."""
     with _jobs(options) as jobs:
@@ -105,6 +107,21 @@ def predict(
         jobs.predict(model, catalog, out, **options)
     tables.print_flags(_info(out))
     tables.print_paths(out)
+
+
+@app.command()
+@with_options(TRUTH | REPORT | only(OUTPUT, "overwrite") | CLUSTER)
+def assess(
+    result: Result,
+    truth: Annotated[str, typer.Argument(help="Ids and redshifts: a file, folder or glob.")],
+    out: Out,
+    **options: Any,
+) -> None:
+    """Score a result against known redshifts, and write a report."""
+    with _jobs(options) as jobs:
+        jobs.assess(result, truth, out, **options)
+    tables.print_scores(_summary(out))
+    _close_report(out)
 
 
 @app.command()
@@ -191,7 +208,18 @@ def _info(path: str | Path, table: str | None = None) -> dict[str, Any]:
     return stores.info(path, table)
 
 
+def _summary(folder: Path) -> dict[str, Any]:
+    from cdesb_dask.report.summary import load_summary
+
+    return load_summary(folder)
+
+
 def _close_run(folder: Path) -> None:
-    tables.print_fit(json.loads((folder / "summary.json").read_text()))
+    tables.print_fit(_summary(folder))
     tables.print_flags(_info(folder / "pz.zarr"))
+    _close_report(folder)
+
+
+def _close_report(folder: Path) -> None:
     tables.print_paths(*(folder / name for name in _info(folder)["contents"]))
+    console.print(_summary(folder)["verdict"]["headline"], style="bold")

@@ -75,6 +75,13 @@ OUTPUT = _group(
     chunk_rows=(int, "N", "Rows per task and per file."),
     overwrite=(bool, "", "Replace what cdesb wrote there before."),
 )
+REPORT = _group(
+    "Output", z_bins=(str, "Z,Z,…", "Edges in z_mean of the bins of N(z). Default: quartiles.")
+)
+TRUTH = _group(
+    "Columns (usual names need no option)",
+    id=(str, "NAME", "The column of TRUTH that matches the result's ids."),
+) | only(COLUMNS, "redshift", "table")
 CLUSTER = _group(
     "Cluster",
     workers=(int, "N", "Local workers (default: one per core), or the most that --cluster starts."),
@@ -85,7 +92,7 @@ PLUGIN = _group("Fit", plugin=(str, "MODULE", "A Python module or file with your
 _CONFIG = _group(
     "Output", config=(Path, "FILE.toml", "Read options from a file; flags override it.")
 )
-_ALL = COLUMNS | SECOND_COLUMNS | FIT | OUTPUT | CLUSTER | PLUGIN
+_ALL = COLUMNS | SECOND_COLUMNS | FIT | OUTPUT | REPORT | CLUSTER | PLUGIN
 
 
 def with_options(group: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:

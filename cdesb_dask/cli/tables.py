@@ -35,6 +35,18 @@ def print_flags(result: Mapping[str, Any]) -> None:
     out.print(f"{result['n_rows']:,} galaxies: {', '.join(counts)}")
 
 
+def print_scores(summary: Mapping[str, Any]) -> None:
+    table = _table("Galaxies", "CDE loss", "PIT KS", "NMAD", "Outliers")
+    table.add_row(
+        f"{summary['match']['scored']:,}",
+        f"{summary['cde_loss']:.3f} ± {summary['cde_loss_se']:.3f}",
+        f"{summary['pit_ks']:.4f}",
+        f"{summary['nmad']:.4f}",
+        f"{summary['outliers']:.2%}",
+    )
+    out.print(table, soft_wrap=False)
+
+
 def print_paths(*paths: Path) -> None:
     for path in paths:
         out.print(f"Wrote {path}")

@@ -74,7 +74,7 @@ def failing_ranges(pit: ArrayLike, weights: ArrayLike) -> list[tuple[float, floa
     if not len(pit):
         return []
     edges = group_edges(weights, weights)
-    fails = _failures([uniformity_tests(pit[rows]) for rows in bin_members(weights, edges)])
+    fails = failures([uniformity_tests(pit[rows]) for rows in bin_members(weights, edges)])
     turns = edges[np.diff(np.r_[False, fails, False])].tolist()
     return list(zip(turns[::2], turns[1::2], strict=True))
 
@@ -139,11 +139,11 @@ def _groups(edges: np.ndarray, evaluations: Sequence[Evaluation | None]) -> list
         for bounds, evaluation in zip(pairwise(edges.tolist()), evaluations, strict=True)
         if evaluation is not None
     }
-    fails = _failures([evaluation.uniformity for evaluation in found.values()])
+    fails = failures([evaluation.uniformity for evaluation in found.values()])
     return [Group(*bounds, found[bounds], fail) for bounds, fail in zip(found, fails, strict=True)]
 
 
-def _failures(tests: Sequence[Uniformity]) -> list[bool]:
+def failures(tests: Sequence[Uniformity]) -> list[bool]:
     """Anderson-Darling decides significance, since it sees wrong widths as well as shifts."""
     return [
         test.ad.p_value * len(tests) <= FALSE_ALARM_RATE and test.ks.statistic > TOLERATED_DISTANCE

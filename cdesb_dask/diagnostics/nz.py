@@ -134,6 +134,15 @@ class StackSums:
             tallies += weights[rows] ** np.arange(3)[:, None] @ members.T
         return StackSums(z, edges, stacks, tallies)
 
+    @staticmethod
+    def of_means(z_mean: ArrayLike, z: ArrayLike, edges: ArrayLike | None = None) -> "StackSums":
+        """Stack (n,) means in place of densities: counts and mean redshifts are right, N(z) not."""
+        z, edges = inputs.as_grid(z), _as_tomography(edges)
+        z_mean = inputs.as_column(z_mean, "z_mean").clip(z[0], z[-1])
+        bins = SpectraSums.of(z_mean, z_mean, z, edges if len(edges) else None).bins
+        stacks = np.array([own.mass for own in bins]) / grid.trapezoid_weights(z)
+        return StackSums(z, edges, stacks, np.tile([own.redshift.total for own in bins], (3, 1)))
+
     def __add__(self, other: "StackSums") -> "StackSums":
         stacks, tallies = self.stacks + other.stacks, self.tallies + other.tallies
         return StackSums(self.z, self.edges, stacks, tallies)

@@ -1,0 +1,1 @@
+"""The evidence behind a report: gathered on the workers, and returned as JSON values."""

@@ -1,0 +1,136 @@
+"""The evidence of a run: held-out labeled galaxies stand for a catalogue of unknown redshifts."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cdesb_dask.diagnostics import Group, bootstrap_spread, evaluate, evaluate_groups
+from cdesb_dask.diagnostics.nz import RedshiftBin, SpectraSums, StackSums
+from cdesb_dask.diagnostics.sums import Sums
+from cdesb_dask.engine.assessment import scoring, shift
+from cdesb_dask.engine.assessment.scoring import Scored
+from cdesb_dask.engine.assessment.standing import Cells, Standing
+from cdesb_dask.engine.assessment.tomography import describe_distributions, tomographic_edges
+from cdesb_dask.executor import Executor
+from cdesb_dask.flags import Flag, Split
+from cdesb_dask.io.manifest import require_manifest
+from cdesb_dask.io.models import load_model, load_record, load_samples
+from cdesb_dask.io.result_reader import ResultReader
+
+_LABELED_COLUMNS = ("redshift", "z_mean", "weight", "split", "held_out")
+
+
+def summarize_run(
+    folder: Path, z_bins: Sequence[float] | None, executor: Executor
+) -> dict[str, Any]:
+    labeled, catalog = (ResultReader.open(folder / name) for name in ("labeled.zarr", "pz.zarr"))
+    record, samples = load_record(folder / "model"), load_samples(folder / "model")
+    known = {name: labeled.column(name) for name in _LABELED_COLUMNS}
+    used = {name: values[known["split"] != Split.UNUSED] for name, values in known.items()}
+
+    # The other labeled galaxies served tuning and recalibration, and would flatter the tests.
+    test = Scored.concatenate(
+        executor.map(_score, labeled, labeled.shards, "Scoring test galaxies")
+    )
+    weights = test.weight if test.weight.any() else np.ones(len(test.weight))
+    cells = Cells(*(scoring.edges_of(v, test.weight) for v in (test.weight, test.magnitude)))
+    edges = tomographic_edges(z_bins, used["z_mean"], used["weight"], catalog.z)
+    jobs: list[Callable[[], Any]] = [
+        partial(executor.sum, _survey, (catalog, cells, edges), catalog.shards, "Stacking N(z)"),
+        partial(_evaluate, test, weights, cells),
+    ]
+    sums, (overall, *groups) = executor.together(jobs)
+    standing = Standing(cells, sums.counts, *groups)
+    scale = load_model(folder / "model").model.weight_scale
+    plots = {
+        "shift": shift.feature_histograms(samples, record["features"]),
+        "weights": shift.weight_histograms(used["weight"], sums.weights),
+        "comparison": {
+            "edges": scoring.comparison_edges(labeled.z),
+            "mass": scoring.comparison(test.scores, labeled.z, weights),
+        },
+        "examples": scoring.examples(
+            labeled, test.rows, test.scores.redshift, test.magnitude, weights
+        ),
+    }
+    return record | {
+        "kind": "run",
+        "flags": require_manifest(catalog.path, "result").details["flags"],
+        "catalog": standing.catalog(),
+        "diagnostics": overall | standing.groups(test.weight, test.magnitude),
+        "weight_health": shift.health(samples, record["features"], used["weight"], scale),
+        "bootstrap": _bootstrap(samples, known["weight"]),
+        "nz": describe_distributions(catalog.z, _bins(sums.stacks, used, catalog.has_pdf)),
+        "plots": plots,
+    }
+
+
+@dataclass(frozen=True)
+class _CatalogSums(Sums):
+    stacks: StackSums
+    counts: np.ndarray
+    weights: np.ndarray
+
+
+def _score(labeled: ResultReader, shard: slice) -> Scored:
+    is_test = labeled.column("split", shard) == Split.TEST
+    redshift = np.where(is_test, labeled.column("redshift", shard), np.nan)
+    return Scored.of(labeled, shard, labeled.pdf(shard)[is_test], redshift)
+
+
+def _evaluate(
+    test: Scored, weights: np.ndarray, cells: Cells
+) -> tuple[dict[str, Any], list[Group], list[Group]]:
+    """Return the tests overall, by β̂ and by magnitude. Within a group of β̂, all count equally."""
+    weighted = scoring.describe(evaluate(test.scores, weights)) if test.weight.any() else None
+    return (
+        {"weighted": weighted, "unweighted": scoring.describe(evaluate(test.scores))},
+        evaluate_groups(test.scores, test.weight, edges=cells.weight_edges),
+        evaluate_groups(test.scores, test.magnitude, weights, edges=cells.magnitude_edges),
+    )
+
+
+def _survey(shared: tuple[ResultReader, Cells, np.ndarray], shard: slice) -> _CatalogSums:
+    catalog, cells, edges = shared
+    flag, weight, magnitude = (catalog.column(n, shard) for n in ("flag", "weight", "magnitude"))
+    usable = flag & Flag.UNUSABLE.value == 0  # the others have no density of their own
+    if catalog.has_pdf:
+        pdf = catalog.pdf(shard)
+        stacks = StackSums.of(pdf if usable.all() else pdf[usable], catalog.z, edges)
+    else:
+        stacks = StackSums.of_means(catalog.column("z_mean", shard)[usable], catalog.z, edges)
+    return _CatalogSums(stacks, cells.count(flag, weight, magnitude), shift.count_weights(weight))
+
+
+def _bins(stacks: StackSums, labeled: dict[str, np.ndarray], has_pdf: bool) -> list[RedshiftBin]:
+    """Every labeled redshift serves N(z), but only held-out galaxies can measure an offset."""
+
+    def bins_with(weights: np.ndarray) -> list[RedshiftBin]:
+        columns = labeled["redshift"], labeled["z_mean"]
+        found = stacks.distributions(SpectraSums.of(*columns, stacks.z, stacks.edges, weights))
+        return [found.whole, *found.bins]
+
+    bins = []
+    weight = labeled["weight"]
+    for every, held in zip(bins_with(weight), bins_with(weight * labeled["held_out"]), strict=True):
+        stacked = held.stacked if has_pdf else replace(held.stacked, pdf=np.empty(0))
+        bins.append(replace(every, stacked=stacked, offset=held.offset))
+    return bins
+
+
+def _bootstrap(samples: dict[str, np.ndarray], weight: np.ndarray) -> dict[str, Any] | None:
+    if "bootstrap_pit" not in samples:
+        return None
+    pit, weights = samples["bootstrap_pit"], weight[samples["bootstrap_rows"]]
+    found = bootstrap_spread(pit)
+    counts, edges = np.histogram(found.spread, 30, (0, max(found.spread.max(), 0.01)))
+    return {
+        "replicates": len(pit),
+        "mean": found.mean,
+        "weighted_mean": bootstrap_spread(pit, weights).mean if weights.any() else None,
+        "histogram": {"edges": edges, "counts": counts},
+    }

@@ -1,0 +1,51 @@
+"""The covariate shift between the two pools, and what the weights make of it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cdesb_dask.diagnostics import weight_health
+
+_FEATURE_BINS = 36
+# Fixed, so that the counts of a catalogue's shards add up. The end bins take what lies beyond.
+_WEIGHT_EDGES = 10 ** np.linspace(-2.125, 3.125, 22)
+
+Samples = Mapping[str, np.ndarray]
+
+
+def health(samples: Samples, names: Sequence[str], weight: np.ndarray, scale: float) -> Any:
+    """Describe all (n,) labeled weights, as they were before `scale` brought their mean to 1."""
+    whole = weight_health(np.empty((len(weight), 0)), np.empty((0, 0)), weight / scale)
+    pools = samples["labeled_features"], samples["unlabeled_features"]
+    sampled = weight_health(*pools, samples["labeled_weight"], names=names)
+    return vars(whole) | {"scale": scale, "features": sampled.features}
+
+
+def feature_histograms(samples: Samples, names: Sequence[str]) -> list[dict[str, Any]]:
+    """Return each feature's density in both pools, and in the labeled one once weighted."""
+    histograms = []
+    pools = samples["labeled_features"].T, samples["unlabeled_features"].T
+    for name, labeled, unlabeled in zip(names, *pools, strict=True):
+        ends = [np.quantile(pool.astype(float), [0.005, 0.995]) for pool in (labeled, unlabeled)]
+        edges = np.histogram_bin_edges(ends, _FEATURE_BINS)
+        densities = {
+            "labeled": _density(labeled, edges, np.ones(len(labeled))),
+            "weighted": _density(labeled, edges, samples["labeled_weight"]),
+            "unlabeled": _density(unlabeled, edges, np.ones(len(unlabeled))),
+        }
+        histograms.append({"name": name, "edges": edges} | densities)
+    return histograms
+
+
+def count_weights(weight: np.ndarray) -> np.ndarray:
+    known = weight[np.isfinite(weight)].astype(float)
+    return np.histogram(known.clip(*_WEIGHT_EDGES[[0, -1]]), _WEIGHT_EDGES)[0]
+
+
+def weight_histograms(labeled: np.ndarray, catalog_counts: np.ndarray) -> dict[str, Any]:
+    return {"edges": _WEIGHT_EDGES, "labeled": count_weights(labeled), "unlabeled": catalog_counts}
+
+
+def _density(values: np.ndarray, edges: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.histogram(values, edges, weights=weights)[0] / weights.sum() / np.diff(edges)

@@ -1,0 +1,79 @@
+"""Figures of the redshifts themselves: single densities, modes against the truth, and N(z)."""
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from cdesb_dask.diagnostics.accuracy import OUTLIER_ERROR
+from cdesb_dask.grid import cumulative
+from cdesb_dask.report.figures import style
+from cdesb_dask.report.figures.style import BLUE, COLUMN, GREY, INK, PAGE, PALE, Layout, floats
+from cdesb_dask.report.summary import Summary, is_run, magnitude_name
+from cdesb_dask.report.wording import span
+
+_SPECTROSCOPIC_BINS = 50
+_MOST_BINS = 11
+
+
+def examples(summary: Summary) -> Figure:
+    z, galaxies = floats(summary["nz"]["z"]), summary["plots"]["examples"]
+    n_columns = min(len(galaxies), 4)
+    layout = Layout(PAGE, 0.9, left=0.22, top=0.42, down=0.45)
+    figure, axes = layout.panels(len(galaxies), n_columns)
+    for ax, galaxy in zip(axes, galaxies, strict=True):
+        ax.plot(z, floats(galaxy["pdf"]), color=BLUE, label="estimated density")
+        ax.axvline(galaxy["redshift"], color=INK, linestyle="--", lw=0.9, label="true redshift")
+        title = f"row {galaxy['row']:,}"
+        if galaxy["magnitude"] is not None:
+            title = f"{style.user_text(magnitude_name(summary))} = {galaxy['magnitude']:.3g}"
+        ax.set(title=title, xlim=(z[0], z[-1]), ylim=(0, None), yticks=[])
+    for ax in axes[::n_columns]:
+        ax.set_ylabel("p(z)")
+    for ax in axes[-n_columns:]:
+        ax.set_xlabel("redshift")
+    style.legend_above(figure, axes[0])
+    return figure
+
+
+def comparison(summary: Summary) -> Figure:
+    edges, mass = (floats(summary["plots"]["comparison"][name]) for name in ("edges", "mass"))
+    share = 100 * mass.T / (mass.sum() or 1)
+    top = share.max() or 1
+    figure, (ax,) = Layout(COLUMN, 2.3, left=0.5, right=0.7, top=0.1).panels()
+    scale = LogNorm(max(top / 1000, share[share > 0].min(initial=top / 10)), top)
+    cells = np.ma.masked_equal(share, 0)
+    image = ax.pcolormesh(edges, edges, cells, norm=scale, cmap="viridis_r", rasterized=True)
+    ends = edges[[0, -1]]
+    ax.plot(ends, ends, color=GREY, linewidth=0.6)
+    for sign in (-1, 1):
+        ax.plot(ends, ends + sign * OUTLIER_ERROR * (1 + ends), "--", color=GREY, linewidth=0.8)
+    ax.set(xlim=ends, ylim=ends, xlabel="spectroscopic redshift", ylabel="mode of the density")
+    bar = figure.colorbar(image, ax.inset_axes((1.03, 0, 0.04, 1)), label="share of galaxies (%)")
+    bar.ax.tick_params(labelsize=7)
+    style.label_log(bar.ax.yaxis)
+    return figure
+
+
+def nz(summary: Summary) -> Figure:
+    found = summary["nz"]
+    z, bins = floats(found["z"]), [found["whole"], *found["bins"][:_MOST_BINS]]
+    n_columns = 2 if len(bins) in (2, 4) else 3
+    layout = Layout(PAGE, 1.2, left=0.48, top=0.42, across=0.38, down=0.6)
+    figure, axes = layout.panels(len(bins), n_columns)
+    # On the grid itself, the few spectra of a bin would be mostly noise.
+    nodes = np.unique(np.linspace(0, len(z) - 1, _SPECTROSCOPIC_BINS + 1).round().astype(int))
+    spectra = "spectroscopic redshifts, weighted by β̂" if is_run(summary) else "true redshifts"
+    for ax, own in zip(axes, bins, strict=True):
+        below = cumulative(floats([own["spectroscopic"]["pdf"]]), z)[0, nodes]
+        heights = np.nan_to_num(np.diff(below) / np.diff(z[nodes]))
+        ax.stairs(heights, z[nodes], fill=True, color=PALE, label=spectra)
+        if own["stacked"]["pdf"]:
+            ax.plot(z, floats(own["stacked"]["pdf"]), color=BLUE, label="stacked densities")
+        title = "whole sample" if own is bins[0] else span(own["low"], own["high"], "z_mean")
+        ax.set(title=title, xlim=(z[0], z[-1]), ylim=(0, None))
+    for ax in axes[::n_columns]:
+        ax.set_ylabel("N(z)")
+    for ax in axes[-n_columns:]:
+        ax.set_xlabel("redshift")
+    style.legend_above(figure, axes[0])
+    return figure

@@ -1,0 +1,60 @@
+"""`report.html`: one page that needs no other file, no script and no network."""
+
+import base64
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+
+from cdesb_dask.executor import Executor
+from cdesb_dask.report import wording
+from cdesb_dask.report.summary import Summary, figure_names, is_run, magnitude_name
+
+log = logging.getLogger("cdesb")
+
+
+@dataclass(frozen=True)
+class _Picture:
+    address: str
+    is_wide: bool
+
+
+def render_page(summary: Summary, executor: Executor) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(percent=wording.percent, number=wording.number, p=wording.p_value)
+    return environment.get_template("report.html").render(
+        summary,
+        is_run=is_run(summary),
+        magnitude=magnitude_name(summary),
+        pictures=_pictures(summary, executor),
+        span=wording.span,
+    )
+
+
+def _pictures(summary: Summary, executor: Executor) -> dict[str, _Picture]:
+    names, pictures = figure_names(summary), {}
+    drawn = executor.map(_picture, summary, names, "Drawing the report")
+    for name, picture in zip(names, drawn, strict=True):
+        if isinstance(picture, _Picture):
+            pictures[name] = picture
+        else:
+            log.warning("The report leaves out the figure '%s': %s", name, picture)
+    return pictures
+
+
+def _picture(summary: Summary, name: str) -> _Picture | str:
+    """Return a figure, or why there is none: hours of finished work must not fail for one."""
+    from cdesb_dask.report.figures import draw_svg  # only those who draw wait for Matplotlib
+
+    try:
+        svg, is_wide = draw_svg(summary, name)
+    except Exception as error:
+        return repr(error)
+    return _Picture(f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}", is_wide)

@@ -1,0 +1,180 @@
+"""Where the densities hold, for what share of the catalogue, and what to do about the rest."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from cdesb_dask.diagnostics.groups import FALSE_ALARM_RATE, TOLERATED_DISTANCE
+from cdesb_dask.flags import Flag
+from cdesb_dask.report.summary import Summary, is_run, magnitude_name, overall
+from cdesb_dask.report.wording import failing_spans, number, p_value, percent
+
+KS_BY_CHANCE = 1.36  # over √n, the distance that calibrated densities exceed 5% of the time
+
+_NEARLY_ALL = 0.9
+_FEWEST_TESTED = 100  # in effect; with fewer, densities half as wide as they should be can pass
+_TOLERATED_IMBALANCE = 0.1  # a feature's KS distance between the pools, beyond its noise
+_LOW_MEAN_WEIGHT = 0.8
+_THINLY_TESTED = 500
+
+
+def judge(summary: Summary) -> dict[str, Any]:
+    """Return the verdict. Its `level` is "holds", "partly", "fails" or "untested"."""
+    share = summary["catalog"]["holds"] / summary["catalog"]["rows"]
+    level, headline = _headline(summary, share)
+    cautions = _run_cautions(summary) if is_run(summary) else _assessment_cautions(summary)
+    return {
+        "level": level,
+        "share": share,
+        "headline": headline,
+        "findings": list(_findings(summary)),
+        "doubts": list(_doubts(summary)),
+        "cautions": list(cautions),
+    }
+
+
+def _headline(summary: Summary, share: float) -> tuple[str, str]:
+    tests, rows = overall(summary), summary["catalog"]["rows"]
+    whole = f"the {rows:,} {'' if is_run(summary) else 'scored '}galaxies"
+    whole = whole if rows > 1 else "the catalogue"
+    if tests["fails"]:
+        ranges = f" Range by range, they pass for {percent(share)} of {whole}." * (share < 1)
+        return "fails", f"Taken together, the densities fail the calibration tests.{ranges}"
+    if is_run(summary) and summary["diagnostics"]["weighted"] is None:
+        return "untested", "The densities are untested: no test galaxy resembles the catalogue."
+    if tests["effective_size"] < _FEWEST_TESTED:
+        return "untested", (
+            "Too few galaxies to tell whether the densities hold: the tests rest on the "
+            f"equivalent of {tests['effective_size']:.0f}."
+        )
+    if is_run(summary) and _unbalanced(summary):
+        return "untested", (
+            "The tests cannot speak for this catalogue: even as weighted, the labeled galaxies "
+            f"differ from it in {', '.join(_unbalanced(summary))}."
+        )
+    level = "holds" if share >= _NEARLY_ALL else "partly" if share >= 0.5 else "fails"
+    extent = f"{'only ' if level == 'fails' else ''}{percent(share)}"
+    return level, f"The densities pass the calibration tests for {extent} of {whole}."
+
+
+def _findings(summary: Summary) -> Iterator[str]:
+    tests = overall(summary)
+    distance, p = tests["uniformity"]["ks"]["statistic"], tests["uniformity"]["ad"]["p_value"]
+    if tests["fails"]:
+        meaning = (
+            f"That is significant, and beyond the tolerance of {TOLERATED_DISTANCE}: treat any "
+            "probability read from a density as uncertain by at least that much."
+        )
+    elif p <= FALSE_ALARM_RATE:
+        meaning = f"The flaw is significant, but within the tolerance of {TOLERATED_DISTANCE}."
+    else:
+        reach = min(KS_BY_CHANCE / tests["effective_size"] ** 0.5, 1)
+        meaning = f"Chance explains that; distances under about {reach:.2g} would go unseen."
+    tested = f"{tests['count']:,} galaxies with true redshifts"
+    if is_run(summary):
+        tested = (
+            f"{tests['count']:,} held-out labeled galaxies, worth {tests['effective_size']:,.0f} "
+            "once weighted to stand for the catalogue"
+        )
+    yield (
+        f"The tests use {tested}. Their PIT values are a KS distance of {distance:.3f} from "
+        f"uniform (Anderson-Darling p {'= ' * (p >= 0.001)}{p_value(p)}). {meaning}"
+    )
+    curve, accuracy = tests["interval_coverage"], tests["accuracy"]
+    covered = dict(zip(curve["nominal"], map(percent, curve["observed"]), strict=True))
+    yield (
+        f"The shortest 70% and 95% intervals hold {covered[0.7]} and {covered[0.95]} of the true "
+        f"redshifts. The modes have an NMAD of {accuracy['nmad']:.3f}, and "
+        f"{percent(accuracy['outliers'])} are outliers."
+    )
+
+
+def _doubts(summary: Summary) -> Iterator[dict[str, Any]]:
+    groups, catalog = summary["diagnostics"], summary["catalog"]
+    weights = failing_spans(groups["by_weight"], "β̂") or "their weight"
+    magnitudes = failing_spans(groups["by_magnitude"], magnitude_name(summary))
+    distrust = "Leave them out where the shape of a density matters, or add spectra like them."
+    flagged = f" (flag {Flag.MISCALIBRATED.value})" if is_run(summary) else ""
+    texts = {
+        "unusable": (
+            f"Too little photometry (flag {Flag.UNUSABLE.value}).",
+            "Leave them out: each has only the whole sample's density.",
+        ),
+        "not_covered": (
+            f"Next to no labeled galaxy is like them (flag {Flag.NOT_COVERED.value}).",
+            "Their densities are extrapolated. Leave them out, or add spectra like them.",
+        ),
+        "miscalibrated": (f"The tests fail at {weights}{flagged}.", distrust),
+        "grid_edge": (
+            f"The grid cuts their densities off (flag {Flag.GRID_EDGE.value}).",
+            "Widen it with --z-min and --z-max, if the labeled redshifts reach further.",
+        ),
+        "failing_magnitude": (f"The tests fail at {magnitudes} (no flag marks this).", distrust),
+    }
+    for name, count in catalog["doubts"].items():
+        if count:
+            counted = {"name": name, "count": count, "share": count / catalog["rows"]}
+            yield counted | dict(zip(("reason", "advice"), texts[name], strict=True))
+
+
+def _unbalanced(summary: Summary) -> list[str]:
+    health, n_unlabeled = summary["weight_health"], sum(summary["splits"]["unlabeled"].values())
+    noise = KS_BY_CHANCE * (1 / health["effective_size"] + 1 / n_unlabeled) ** 0.5
+    return [
+        feature["name"]
+        for feature in health["features"]
+        if (feature["after"]["ks_distance"] or 0) > _TOLERATED_IMBALANCE + noise
+    ]
+
+
+def _least_tested_half(groups: list[dict[str, Any]]) -> tuple[float, int]:
+    """Return the catalogue's share and the test galaxies of the groups that are tested least."""
+    share, n_tested = 0.0, 0
+    for group in sorted(groups, key=lambda group: -group["catalog_share"] / group["count"]):
+        if share < 0.5:
+            share, n_tested = share + group["catalog_share"], n_tested + group["count"]
+    return share, n_tested
+
+
+def _run_cautions(summary: Summary) -> Iterator[str]:
+    health = summary["weight_health"]
+    if unbalanced := _unbalanced(summary):
+        yield (
+            f"The weights leave {', '.join(unbalanced)} unbalanced, so the weighted figures and "
+            "the spectroscopic N(z) describe another population. Estimate the weights if you did "
+            "not, or cut the catalogue to the labeled galaxies' range."
+        )
+    if health["mean"] < _LOW_MEAN_WEIGHT:
+        yield (
+            f"The estimated weights average {number(health['mean'], 2)}, not 1: part of the "
+            "catalogue may have no labeled counterpart, and no test can see that part."
+        )
+    share, n_tested = _least_tested_half(summary["diagnostics"]["by_weight"])
+    if n_tested < _THINLY_TESTED:
+        yield (
+            f"The ranges of β̂ that hold {percent(share)} of the catalogue have only {n_tested} "
+            "test galaxies, so only a gross error would show there."
+        )
+    yield (
+        "Every figure assumes that whether a galaxy has a spectrum depends only on its features. "
+        "Selection on redshift itself, such as failed spectra, cannot be seen here."
+    )
+
+
+def _assessment_cautions(summary: Summary) -> Iterator[str]:
+    match = summary["match"]
+    if left_out := match["result_rows"] - match["scored"]:
+        yield (
+            f"{left_out:,} of the result's {match['result_rows']:,} rows are not scored: "
+            f"{match['unmatched_result']:,} are not in the truth table, and "
+            f"{match['invalid_redshift']:,} have no valid redshift there. The verdict carries "
+            "over to them only if they are like the others."
+        )
+    if match["unmatched_truth"]:
+        yield f"{match['unmatched_truth']:,} rows of the truth table are not in the result."
+    if summary["used_in_fit"]:
+        yield (
+            f"{summary['used_in_fit']:,} of the scored galaxies served training or tuning, which "
+            "flatters these figures. The run's own report uses only its test galaxies."
+        )
+    if summary["missing_densities"]:
+        yield f"{summary['missing_densities']:,} densities are missing, and are scored as flat."
