@@ -1,6 +1,5 @@
 """A cluster on a batch system: the scheduler in this process, and the workers in jobs."""
 
-import importlib.util
 import logging
 import shutil
 import tempfile
@@ -15,16 +14,12 @@ import dask.config
 from distributed import Client, Future, Scheduler, Security, SpecCluster
 from distributed.utils import get_ip_interface
 
-from cdesb_dask.errors import InputError
-
-if not all(map(importlib.util.find_spec, ["dask_jobqueue", "cryptography"])):
-    raise InputError("--cluster needs the extra 'hpc': pip install 'cdesb-dask[hpc]'.")
-
 from cdesb_dask.engine.batch_jobs import CERTIFICATE_FILE, KEY_FILE, BatchJobs, check_commands
 from cdesb_dask.engine.batch_pool import JobPool, Load
 from cdesb_dask.engine.batch_profile import Profile, read_profile
+from cdesb_dask.errors import InputError
 
-_STEP_SECONDS = 0.25
+_STEP_SECONDS = 0.5
 log = logging.getLogger("cdesb")
 
 

@@ -1,28 +1,24 @@
 """Worker jobs: their scripts, from dask-jobqueue, and the commands that submit and cancel them."""
 
+import functools
 import logging
 import math
+import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dask_jobqueue.core import Job
-from dask_jobqueue.htcondor import HTCondorJob
-from dask_jobqueue.lsf import LSFJob
-from dask_jobqueue.pbs import PBSJob
-from dask_jobqueue.sge import SGEJob
-from dask_jobqueue.slurm import SLURMJob
-
 from cdesb_dask.engine.batch_profile import Profile
 from cdesb_dask.errors import InputError
 
-# Both are in the cluster's private folder.
-KEY_FILE, CERTIFICATE_FILE = "key.pem", "certificate.pem"
+# In the cluster's private folder.
+KEY_FILE, CERTIFICATE_FILE, _PROLOGUE_FILE = "key.pem", "certificate.pem", "prologue.sh"
 
 _JOB_NAME = "cdesb-worker"
 _COMMAND_SECONDS = 120
@@ -39,17 +35,28 @@ _ENVIRONMENT = {
 log = logging.getLogger("cdesb")
 
 
-class _BashCondorJob(HTCondorJob):
-    executable = "/bin/bash"
+@functools.cache
+def _job_types() -> dict[str, Any]:
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        import cryptography  # noqa: F401
+        from dask_jobqueue import htcondor, lsf, pbs, sge, slurm
+    except ImportError:
+        raise InputError("--cluster needs the extra hpc: pip install 'cdesb-dask[hpc]'.") from None
+    finally:
+        # Importing dask-jobqueue makes Ctrl-C exit silently, and with the code for success.
+        signal.signal(signal.SIGINT, on_interrupt)
 
+    class BashCondorJob(htcondor.HTCondorJob):
+        executable = "/bin/bash"
 
-_JOB_TYPES: dict[str, Any] = {
-    "slurm": SLURMJob,
-    "pbs": PBSJob,
-    "sge": SGEJob,
-    "lsf": LSFJob,
-    "htcondor": _BashCondorJob,
-}
+    return {
+        "slurm": slurm.SLURMJob,
+        "pbs": pbs.PBSJob,
+        "sge": sge.SGEJob,
+        "lsf": lsf.LSFJob,
+        "htcondor": BashCondorJob,
+    }
 
 
 class CommandError(Exception):
@@ -57,7 +64,7 @@ class CommandError(Exception):
 
 
 def check_commands(system: str) -> None:
-    for command in _JOB_TYPES[system].submit_command, _JOB_TYPES[system].cancel_command:
+    for command in _job_types()[system].submit_command, _job_types()[system].cancel_command:
         if not shutil.which(command):
             raise InputError(
                 f"The profile is for {system}, but {command} is not on the PATH. "
@@ -90,34 +97,39 @@ class BatchJobs:
 
     def submit(self, name: str) -> str:
         """Return the batch system's id of the new job."""
-        job, file = self._job(name), self.folder / f"{name}.job"
-        self._prologue(name).write_text(f"{self.profile.shell_prologue}\n")
+        job, file = self._job(name), self.folder / "job.sh"
+        if not (prologue := self.folder / _PROLOGUE_FILE).exists():
+            prologue.write_text(f"{self.profile.shell_prologue}\n")
         file.write_text(script := job.job_script())
+        command = shlex.split(job.submit_command)
         if self.profile.system == "lsf":  # bsub reads directives only from its standard input
-            answer = _call([job.submit_command], script)
+            answer = _call(command, script)
         else:
-            answer = _call([*shlex.split(job.submit_command), str(file)])
+            answer = _call([*command, str(file)])
         if not (found := re.search(job.job_id_regexp, answer)):
-            raise CommandError(f"{job.submit_command} gave no job id: {answer.strip()}")
+            raise CommandError(f"{command[0]} gave no job id: {answer.strip()}")
         return found["job_id"]
 
     def cancel(self, ids: Collection[str]) -> None:
         if ids:
             try:
-                _call([_JOB_TYPES[self.profile.system].cancel_command, *ids])
+                _call([_job_types()[self.profile.system].cancel_command, *ids])
             except CommandError as error:
                 # Usually a job had ended already. Any other ends once the scheduler is gone.
                 log.debug("%s", error)
 
-    def has_ended(self, name: str) -> bool:
-        return self._end_mark(name).exists()
+    def ended(self) -> set[str]:
+        """Return the names of the jobs whose scripts have left their mark on exit."""
+        return {mark.stem for mark in self.folder.glob("*.ended")}
 
     def vanished(self, ids: Collection[str]) -> set[str]:
         """Return the jobs that the batch system no longer lists. Only Slurm is asked."""
         if self.profile.system != "slurm" or not ids:
             return set()
         try:
-            listed = _call(["squeue", "--all", "--noheader", "--format=%i", f"--name={_JOB_NAME}"])
+            listed = _call(
+                ["squeue", "--all", "--noheader", "--format=%i", f"--user={os.getuid()}"]
+            )
         except CommandError:
             return set()
         return set(ids) - set(listed.split())
@@ -129,16 +141,16 @@ class BatchJobs:
             return f"It left no log. Was it cancelled, or can it not write to {self._log(name)}?"
         return "\n".join(["Its log ends:", *lines[-_LOG_LINES:]])
 
-    def _job(self, name: str) -> Job:
-        profile = self.profile
+    def _job(self, name: str) -> Any:
+        profile, mark = self.profile, self._quoted(self.folder / f"{name}.ended")
         steps = [
-            f"trap {shlex.quote(f'touch {self._quoted(self._end_mark(name))}')} EXIT",
+            f"trap {shlex.quote(f'touch {mark}')} EXIT",
             f"exec >> {self._quoted(self._log(name))} 2>&1",
             f"cd {self._quoted(Path.cwd())}",
-            f". {self._quoted(self._prologue(name))}",
+            f". {self._quoted(self.folder / _PROLOGUE_FILE)}",
             "export " + " ".join(f"{k}={shlex.quote(v)}" for k, v in _ENVIRONMENT.items()),
         ]
-        return _JOB_TYPES[profile.system](
+        return _job_types()[profile.system](
             self.scheduler,
             name=name,
             job_name=_JOB_NAME,
@@ -179,12 +191,6 @@ class BatchJobs:
         if self.profile.log_folder is None:
             return self.folder / f"{name}.log"
         return self.profile.log_folder.absolute() / f"{self.folder.name.lstrip('.')}-{name}.log"
-
-    def _prologue(self, name: str) -> Path:
-        return self.folder / f"{name}.prologue"
-
-    def _end_mark(self, name: str) -> Path:
-        return self.folder / f"{name}.ended"
 
 
 def _request(profile: Profile) -> dict[str, Any]:
@@ -231,6 +237,8 @@ def _call(command: list[str], given: str = "") -> str:
         done = subprocess.run(
             command,
             input=given,
+            # A user's default filters would hide our jobs from squeue.
+            env={k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")},
             capture_output=True,
             errors="replace",
             timeout=_COMMAND_SECONDS,

@@ -95,6 +95,7 @@ class JobPool:
                 self._setbacks = 0
             self._submitted[name].last_seen = now
         absent = {name: job for name, job in self._submitted.items() if name not in load.connected}
+        marked = self._jobs.ended() if absent else set()
         vanished: set[str] = set()
         if now - self._listed_at >= _LISTING_INTERVAL:
             self._listed_at = now
@@ -102,7 +103,7 @@ class JobPool:
         ended = [
             name
             for name, job in absent.items()
-            if self._jobs.has_ended(name)
+            if name in marked
             or job.id in vanished
             or (job.last_seen is not None and now - job.last_seen > _LOST_AFTER)
         ]

@@ -103,6 +103,10 @@ def _check_together(profile: Profile) -> None:
     has_slots = any(line.startswith("-pe ") for line in profile.directives)
     if profile.system == "sge" and profile.cores > 1 and not has_slots:
         raise InputError(f"for several cores, SGE needs a directive like -pe smp {profile.cores}.")
+    elsewhere = any(re.search(r"(^| )(-M|--clusters)", line) for line in profile.directives)
+    if profile.system == "slurm" and elsewhere:
+        # squeue and scancel would take the ids for those of other jobs, on the default cluster.
+        raise InputError("choose the Slurm cluster with $SLURM_CLUSTERS, not with a directive.")
     if profile.system == "htcondor":
         if profile.queue:
             raise InputError("HTCondor has no queues. Choose machines with directives.")

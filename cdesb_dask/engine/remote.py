@@ -1,5 +1,6 @@
 """Joining a cluster that somebody else started, and leaving it running."""
 
+import asyncio
 import json
 import logging
 import pkgutil
@@ -7,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from distributed import Client
+from distributed import Client, Security
+from distributed.comm import connect
 from distributed.comm.core import FatalCommClosedError
 
 from cdesb_dask.errors import InputError
@@ -51,12 +53,24 @@ def _read_address(file: Path) -> str:
 
 def _connect(address: str) -> Client:
     try:
-        return Client(address, timeout=_CONNECT_SECONDS)
+        asyncio.run(_greet(address))
+        return Client(address)
     except (OSError, FatalCommClosedError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"Cannot join a scheduler at {address}: {str(error).rstrip('.')}. Check the address, "
             "that the scheduler is running and, for TLS, distributed.comm.tls in Dask's settings."
         ) from None
+
+
+async def _greet(address: str) -> None:
+    """A Client would wait for ever on a port that accepts connections but does not speak Dask."""
+    arguments = Security().get_connection_args("client")
+    try:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            connection = await connect(address, **arguments)
+    except TimeoutError:
+        raise OSError(f"no answer in {_CONNECT_SECONDS} seconds") from None
+    await connection.close()
 
 
 def _check_versions(client: Client) -> None:
