@@ -27,6 +27,7 @@ class Block:
     square, hit: (n,) factors of the two terms.
     redshift: (n,) for labeled rows, and None for unlabeled ones.
     fold: which of several cross-fitted models did not train on these rows.
+    max_weight: where importance weights are cut off in their own risk.
     """
 
     x: np.ndarray
@@ -35,15 +36,15 @@ class Block:
     hit: np.ndarray
     redshift: np.ndarray | None = None
     fold: int = 0
+    max_weight: float = np.inf
 
     def load(self) -> "Block":
         return self
 
     def __getitem__(self, rows: slice) -> "Block":
         redshift = None if self.redshift is None else self.redshift[rows]
-        return Block(
-            self.x[rows], self.share[rows], self.square[rows], self.hit[rows], redshift, self.fold
-        )
+        factors = self.share[rows], self.square[rows], self.hit[rows]
+        return Block(self.x[rows], *factors, redshift, self.fold, self.max_weight)
 
     def with_inputs(self, n_inputs: int) -> "Block":
         return replace(self, x=np.ascontiguousarray(self.x[:, :n_inputs]))
@@ -60,6 +61,7 @@ class Block:
 
     def weight_terms(self, weight: np.ndarray) -> np.ndarray:
         """Return each row's contribution to the risk of (..., n) importance weights."""
+        weight = np.minimum(weight, self.max_weight)
         return self.square * weight**2 - 2 * self.hit * weight
 
 

@@ -1,8 +1,17 @@
 import os
 from pathlib import Path
 
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+
+import cdesb_dask
+from cdesb_dask.engine.cluster import local_client
+from cdesb_dask.simulator import draw
+from cdesb_dask.training.pools import Pool
 
 settings.register_profile(
     "seeded",
@@ -21,3 +30,63 @@ def shared():
     if not os.environ.get("CDESB_DATA"):
         pytest.skip("set CDESB_DATA to the folder that holds data/, reference/ and bench/")
     return Path(os.environ["CDESB_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    """The authors' R results, and the split that they were computed on."""
+    folder = shared / "reference"
+
+    def pool(name):
+        table = pd.read_csv(folder / f"{name}.csv")
+        x = table[["r", "ug", "gr", "ri", "iz"]].to_numpy(np.float32)
+        redshift = table["z"].to_numpy() if "z" in table else None
+        weight = table["beta_k10"].to_numpy() if "beta_k10" in table else None
+        return Pool.of(np.arange(len(x)), x, redshift, weight)
+
+    pools = {
+        f"{part}_{kind}": pool(f"{part}_{kind}")
+        for part in ("train", "valid")
+        for kind in ("labeled", "unlabeled")
+    }
+    return SimpleNamespace(
+        **pools,
+        scalars=pd.read_csv(folder / "scalars.csv", index_col="name")["value"],
+        array=lambda name: np.loadtxt(folder / f"{name}.csv", delimiter=","),
+    )
+
+
+@pytest.fixture(scope="session")
+def simulated():
+    """Make a data frame of simulated galaxies, with their redshifts."""
+    return lambda n, labeled, seed=0: pd.DataFrame(draw(np.arange(n), labeled=labeled, seed=seed))
+
+
+@pytest.fixture(scope="module")
+def client():
+    """One cluster of threads for a module, which the verbs then find as the current client."""
+    with local_client(2, processes=False) as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def quick():
+    """Options for a fit that takes a second."""
+    return {"estimators": "kernn", "weights": "nearest", "z_max": 1.2, "z_points": 61}
+
+
+@pytest.fixture(scope="session")
+def small_job(tmp_path_factory, simulated, quick):
+    """Two small Parquet catalogues, a model of them, and its undisturbed result."""
+    folder = tmp_path_factory.mktemp("small_job")
+    job = SimpleNamespace(
+        labeled=folder / "labeled.parquet",
+        unlabeled=folder / "unlabeled.parquet",
+        model=folder / "model",
+        result=folder / "pz.zarr",
+    )
+    simulated(600, True).to_parquet(job.labeled)
+    simulated(900, False).drop(columns="redshift").to_parquet(job.unlabeled, row_group_size=250)
+    cdesb_dask.fit(job.labeled, job.unlabeled, job.model, **quick)
+    cdesb_dask.predict(job.model, job.unlabeled, job.result)
+    return job

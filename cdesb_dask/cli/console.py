@@ -37,7 +37,7 @@ def reporting_errors() -> Iterator[None]:
     except Exception as error:
         if os.environ.get("CDESB_DEBUG"):
             raise
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             _fail(f"Out of disk space ({error.strerror}). Free some. {_RESUME}", 1)
         _fail(f"{type(error).__name__}: {error}\nSet CDESB_DEBUG=1 to see the traceback.", 1)
     finally:

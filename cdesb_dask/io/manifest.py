@@ -108,9 +108,11 @@ def damaged(folder: Path, cause: str) -> InputError:
 
 
 def stored_bytes(entry: Path) -> int:
-    """Return the size of a file, or of the chunks of a Zarr array."""
+    """Return the size of a file, or of the chunks of a Zarr array; 0 if it has no metadata."""
     if entry.is_file():
         return entry.stat().st_size
+    if not (entry / _ZARR_FILE).is_file():
+        return 0
     return sum(chunk.stat().st_size for chunk in entry.glob("c.*") if chunk.suffix[1:].isdigit())
 
 

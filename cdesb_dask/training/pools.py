@@ -87,11 +87,18 @@ class Unlabeled:
         return [*held, *(_StreamedBlock(stream, share, square, hit) for stream in streams)]
 
 
-def weight_risk_blocks(labeled: Pool, unlabeled: Unlabeled, split: Split) -> list[BlockSource]:
-    """Return the rows of the paper's risk of importance weights."""
+def weight_risk_blocks(
+    labeled: Pool, unlabeled: Unlabeled, split: Split, max_weight: float = np.inf
+) -> list[BlockSource]:
+    """Return the rows of the paper's risk of importance weights.
+
+    Beyond a sharp cut there is no labeled galaxy to hold a weight down, so unless weights are cut
+    off at `max_weight`, the estimator that runs wildest there has the least risk.
+    """
     held = labeled.part(split)
     share = np.full(len(held), 1 / len(held))
-    return [*_labeled_blocks(held, share, share, 0 * share), *unlabeled.blocks(split, 0, 1)]
+    blocks = [*_labeled_blocks(held, share, share, 0 * share), *unlabeled.blocks(split, 0, 1)]
+    return [_CutOff(block, max_weight) for block in blocks]
 
 
 def paper_risk_blocks(held: Pool, unlabeled: Unlabeled, split: Split) -> list[BlockSource]:
@@ -130,6 +137,15 @@ def _tasks(n_rows: int) -> list[slice]:
 def _unlabeled_block(x: np.ndarray, share: float, square: float, hit: float) -> Block:
     shares = np.full(len(x), share)
     return Block(x, shares, square * shares, hit * shares)
+
+
+@dataclass(frozen=True)
+class _CutOff:
+    source: BlockSource
+    max_weight: float
+
+    def load(self) -> Block:
+        return replace(self.source.load(), max_weight=self.max_weight)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from cdesb_dask.weights.base import UniformWeights, WeightEstimator
 from cdesb_dask.weights.given import GivenWeights
 
 _TASK_ROWS = 8192
+_MAX_JUDGED_WEIGHT = 50.0
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,9 @@ class Weigher:
 
     def _choose(self, labeled: Pool) -> tuple[WeightEstimator, dict[str, Any]]:
         """Tune every candidate. One displaces an earlier one if better by a standard error."""
-        blocks = weight_risk_blocks(labeled, self.unlabeled, Split.VALIDATION)
         train = labeled.part(Split.TRAIN)
+        max_weight = np.inf if self.settings.is_paper else _MAX_JUDGED_WEIGHT
+        blocks = weight_risk_blocks(labeled, self.unlabeled, Split.VALIDATION, max_weight)
         pools = self._features(train), self._features(self.unlabeled.sample.part(Split.TRAIN))
         fit = partial(self.executor.map, _fit, pools, label="Fitting weights")
         tuners, jobs = [], []

@@ -27,7 +27,8 @@ class NearestWeights(WeightEstimator):
         return self._weights(x, np.array([self.n_neighbors]))[0]
 
     def search(self, n_labeled: int) -> dict[str, Axis]:
-        return {"n_neighbors": Axis.geometric(3, 48, 9, low=1, high=min(n_labeled, 512))}
+        # With one neighbour, a training galaxy would have only itself, and so a weight of 0.
+        return {"n_neighbors": Axis.geometric(3, 48, 9, low=2, high=min(n_labeled, 512))}
 
     def risk_surface(self, block: Block, values: Values) -> np.ndarray:
         weights = self._weights(block.x, np.array(values["n_neighbors"]))

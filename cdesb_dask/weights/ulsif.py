@@ -5,9 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from cdesb_dask.estimator import Axis
+from cdesb_dask.estimator import Axis, Values
 from cdesb_dask.executor import row_blocks
 from cdesb_dask.neighbors import gaussian_kernel
+from cdesb_dask.risk import Block
 from cdesb_dask.sampling import shuffled
 from cdesb_dask.weights.base import WeightEstimator
 
@@ -26,21 +27,28 @@ class LeastSquaresWeights(WeightEstimator):
         rows = shuffled(self.seed, "centers", np.arange(len(unlabeled)))
         self.centers_ = unlabeled[rows[: self.n_centers]]
         bases = (self._basis(labeled[rows]) for rows in row_blocks(len(labeled), 4096))
-        self.gram_ = sum((basis.T @ basis).astype(float) for basis in bases) / len(labeled)
+        gram = sum(basis.T @ basis for basis in bases) / len(labeled)
+        self.eigenvalues_, self.eigenvectors_ = np.linalg.eigh(gram)
         bases = (self._basis(unlabeled[rows]) for rows in row_blocks(len(unlabeled), 4096))
-        self.mean_ = sum(basis.sum(axis=0, dtype=float) for basis in bases) / len(unlabeled)
+        self.mean_ = sum(basis.sum(axis=0) for basis in bases) / len(unlabeled)
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        # Solved here, in a fraction of a millisecond, so that one fit serves every ridge.
-        ridged = self.gram_ + self.ridge * np.eye(len(self.centers_))
-        return np.maximum(self._basis(x) @ np.linalg.solve(ridged, self.mean_), 0)
+        return self._weights(x, np.array([self.ridge]))[0]
+
+    def risk_surface(self, block: Block, values: Values) -> np.ndarray:
+        return block.weight_terms(self._weights(block.x, np.array(values["ridge"]))).sum(axis=1)
 
     def search(self, n_labeled: int) -> dict[str, Axis]:
         return {
-            "width": Axis.geometric(0.5, 2.0, 3, low=0.1, high=16.0, refit=True),
-            "ridge": Axis.geometric(1e-4, 0.1, 4, low=1e-6, high=10.0),
+            "width": Axis.geometric(0.7, 2.8, 3, low=0.1, high=16.0, refit=True),
+            "ridge": Axis.geometric(1e-6, 0.1, 6, low=1e-9, high=10.0),
         }
 
+    def _weights(self, x: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+        """Return (len(ridges), n) weights: in the eigenbasis, one fit serves every ridge."""
+        shrunk = self.mean_ @ self.eigenvectors_ / (self.eigenvalues_ + ridges[:, None])
+        return np.maximum(shrunk @ self.eigenvectors_.T @ self._basis(x).T, 0)
+
     def _basis(self, x: np.ndarray) -> np.ndarray:
-        return gaussian_kernel(x, self.centers_, self.width**2)
+        return gaussian_kernel(x, self.centers_, self.width**2).astype(float)

@@ -1,0 +1,58 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from cdesb_dask.density.recalibration import fit_recalibration, recalibrate
+from cdesb_dask.density.stack import best_shares, mixture_risk, mixture_sums, thrifty_shares
+from cdesb_dask.grid import cumulative_at, normalize
+from cdesb_dask.training.pools import Pool, normalized_risk_blocks
+
+Z = np.linspace(0, 1, 201)
+
+
+def normal(n, mean, width):
+    return normalize(np.tile(stats.norm.pdf(Z, mean, width), (n, 1)).astype("f4"), Z)
+
+
+def two_peaks(members, n=2000):
+    """The truth is 0.7 of a peak at 0.3, and 0.3 of one at 0.6."""
+    random = np.random.default_rng(0)
+    redshift = random.normal(np.where(random.random(n) < 0.7, 0.3, 0.6), 0.05)
+    (block,) = normalized_risk_blocks(Pool.of(np.arange(n), np.zeros((n, 1)), redshift))
+    pdfs = [normal(n, *member) for member in members]
+    return block, pdfs, mixture_sums(block, pdfs, Z)
+
+
+def test_shares_beat_a_search_of_the_simplex_and_recover_the_truth():
+    block, pdfs, sums = two_peaks([(0.3, 0.05), (0.6, 0.05), (0.9, 0.02)])
+    shares = best_shares(sums, np.ones(3, bool))
+    np.testing.assert_allclose(shares, [0.7, 0.3, 0], atol=0.03)
+    direct = block.density_terms(np.tensordot(shares, pdfs, 1), Z).sum()
+    assert mixture_risk(sums, shares).value == pytest.approx(direct, rel=1e-5)
+    for a, b in itertools.combinations_with_replacement(np.linspace(0, 1, 41), 2):
+        assert mixture_risk(sums, np.array([a, b - a, 1 - b]), less=shares).value > -1e-9
+
+
+@pytest.mark.parametrize(("costs", "dropped"), [([1, 9, 5], 2), ([5, 9, 1], 0)])
+def test_the_dearer_of_two_twins_is_dropped_but_a_useful_member_stays(costs, dropped):
+    sums = two_peaks([(0.298, 0.05), (0.6, 0.05), (0.302, 0.05)])[2]
+    assert np.flatnonzero(thrifty_shares(sums, np.array(costs)) == 0).tolist() == [dropped]
+
+
+def test_recalibration_mends_densities_that_are_too_wide_and_shifted():
+    fitted, fresh = np.random.default_rng(0).normal(0.5, 0.05, (2, 4000))
+    pdf = normal(4000, 0.48, 0.07)
+    factors = fit_recalibration(cumulative_at(pdf, Z, fitted), np.ones(4000))
+    before = stats.kstest(cumulative_at(pdf, Z, fresh), "uniform").statistic
+    after = stats.kstest(cumulative_at(recalibrate(pdf, Z, factors), Z, fresh), "uniform").statistic
+    assert before > 0.15
+    assert after < 0.03
+    np.testing.assert_allclose(np.trapezoid(pdf, Z), 1, atol=1e-5)
+
+
+def test_calibrated_densities_are_mostly_left_alone():
+    random = np.random.default_rng(0)
+    kept = [fit_recalibration(random.random(1000), random.exponential(size=1000)) for _ in range(100)]
+    assert sum(factors is not None for factors in kept) < 40
