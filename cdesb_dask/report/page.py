@@ -9,7 +9,7 @@ import jinja2
 
 from cdesb_dask.executor import Executor
 from cdesb_dask.report import wording
-from cdesb_dask.report.summary import Summary, figure_names, is_run, magnitude_name
+from cdesb_dask.report.summary import Summary, figure_names, is_run, is_weighted, magnitude_name
 
 log = logging.getLogger("cdesb")
 
@@ -32,6 +32,7 @@ def render_page(summary: Summary, executor: Executor) -> str:
     return environment.get_template("report.html").render(
         summary,
         is_run=is_run(summary),
+        is_weighted=is_weighted(summary),
         magnitude=magnitude_name(summary),
         pictures=_pictures(summary, executor),
         span=wording.span,

@@ -52,6 +52,10 @@ def is_run(summary: Summary) -> bool:
     return summary["kind"] == "run"
 
 
+def is_weighted(summary: Summary) -> bool:
+    return is_run(summary) and summary["weights"]["chosen"] != "uniform"
+
+
 def overall(summary: Summary) -> dict[str, Any]:
     """Return the tests that speak for the whole catalogue."""
     return summary["diagnostics"].get("weighted") or summary["diagnostics"]["unweighted"]
@@ -74,7 +78,8 @@ def tuning_curves(summary: Summary) -> list[tuple[str, str, dict[str, Any]]]:
 
 def figure_names(summary: Summary) -> list[str]:
     """Return the names of the figures for which the summary has something to show."""
-    available = dict.fromkeys(["shift", "weights", "risks"], is_run(summary)) | {
+    available = dict.fromkeys(["shift", "risks"], is_run(summary)) | {
+        "weights": is_weighted(summary),
         "tuning": is_run(summary) and tuning_curves(summary),
         "bootstrap": summary.get("bootstrap"),
         "by_weight": len(summary["diagnostics"]["by_weight"]) > 1,

@@ -5,7 +5,7 @@ from typing import Any
 
 from cdesb_dask.diagnostics.groups import FALSE_ALARM_RATE, TOLERATED_DISTANCE
 from cdesb_dask.flags import Flag
-from cdesb_dask.report.summary import Summary, is_run, magnitude_name, overall
+from cdesb_dask.report.summary import Summary, is_run, is_weighted, magnitude_name, overall
 from cdesb_dask.report.wording import failing_spans, number, p_value, percent
 
 KS_BY_CHANCE = 1.36  # over √n, the distance that calibrated densities exceed 5% of the time
@@ -37,22 +37,22 @@ def _headline(summary: Summary, share: float) -> tuple[str, str]:
     whole = f"the {rows:,} {'' if is_run(summary) else 'scored '}galaxies"
     whole = whole if rows > 1 else "the catalogue"
     if tests["fails"]:
-        ranges = f" Range by range, they pass for {percent(share)} of {whole}." * (share < 1)
+        ranges = f" Range by range, they pass for {percent(share)} of {whole}." * (0 < share < 1)
         return "fails", f"Taken together, the densities fail the calibration tests.{ranges}"
     if is_run(summary) and summary["diagnostics"]["weighted"] is None:
         return "untested", "The densities are untested: no test galaxy resembles the catalogue."
-    if tests["effective_size"] < _FEWEST_TESTED:
+    if tests["effective_size"] < _FEWEST_TESTED and share >= 0.5:
         return "untested", (
             "Too few galaxies to tell whether the densities hold: the tests rest on the "
             f"equivalent of {tests['effective_size']:.0f}."
         )
     if is_run(summary) and _unbalanced(summary):
         return "untested", (
-            "The tests cannot speak for this catalogue: even as weighted, the labeled galaxies "
-            f"differ from it in {', '.join(_unbalanced(summary))}."
+            "The tests cannot speak for this catalogue: the labeled galaxies differ from it, and "
+            "the weights do not make up for that."
         )
     level = "holds" if share >= _NEARLY_ALL else "partly" if share >= 0.5 else "fails"
-    extent = f"{'only ' if level == 'fails' else ''}{percent(share)}"
+    extent = f"{'only ' * (level == 'fails')}{percent(share)}" if share else "none"
     return level, f"The densities pass the calibration tests for {extent} of {whole}."
 
 
@@ -69,12 +69,10 @@ def _findings(summary: Summary) -> Iterator[str]:
     else:
         reach = min(KS_BY_CHANCE / tests["effective_size"] ** 0.5, 1)
         meaning = f"Chance explains that; distances under about {reach:.2g} would go unseen."
-    tested = f"{tests['count']:,} galaxies with true redshifts"
-    if is_run(summary):
-        tested = (
-            f"{tests['count']:,} held-out labeled galaxies, worth {tests['effective_size']:,.0f} "
-            "once weighted to stand for the catalogue"
-        )
+    kind = "held-out labeled galaxies" if is_run(summary) else "galaxies with true redshifts"
+    tested = f"{tests['count']:,} {kind}"
+    if is_weighted(summary):
+        tested += f", worth {tests['effective_size']:,.0f} once weighted to stand for the catalogue"
     yield (
         f"The tests use {tested}. Their PIT values are a KS distance of {distance:.3f} from "
         f"uniform (Anderson-Darling p {'= ' * (p >= 0.001)}{p_value(p)}). {meaning}"
@@ -140,8 +138,8 @@ def _run_cautions(summary: Summary) -> Iterator[str]:
     if unbalanced := _unbalanced(summary):
         yield (
             f"The weights leave {', '.join(unbalanced)} unbalanced, so the weighted figures and "
-            "the spectroscopic N(z) describe another population. Estimate the weights if you did "
-            "not, or cut the catalogue to the labeled galaxies' range."
+            "the spectroscopic N(z) describe another population. Have the weights estimated, if "
+            "they were not, or cut the catalogue to the labeled galaxies' range."
         )
     if health["mean"] < _LOW_MEAN_WEIGHT:
         yield (
@@ -152,7 +150,7 @@ def _run_cautions(summary: Summary) -> Iterator[str]:
     if n_tested < _THINLY_TESTED:
         yield (
             f"The ranges of β̂ that hold {percent(share)} of the catalogue have only {n_tested} "
-            "test galaxies, so only a gross error would show there."
+            "test galaxies, so a moderate flaw there would pass."
         )
     yield (
         "Every figure assumes that whether a galaxy has a spectrum depends only on its features. "

@@ -29,7 +29,7 @@ def p_value(p: float) -> str:
 def span(low: float | None, high: float | None, name: str) -> str:
     """Describe the range [low, high) of a quantity; None is no bound."""
     if low is None:
-        return f"any {name}" if high is None else f"{name} < {high:.4g}"
+        return f"every {name}" if high is None else f"{name} < {high:.4g}"
     return f"{name} ≥ {low:.4g}" if high is None else f"{low:.4g} ≤ {name} < {high:.4g}"
 
 
@@ -41,4 +41,4 @@ def failing_spans(groups: Sequence[dict[str, Any]], name: str) -> str:
             ranges[-1][1] = group["high"]
         else:
             ranges.append([group["low"], group["high"]])
-    return " or ".join(span(low, high, name) for low, high in ranges)
+    return ", or ".join(span(low, high, name) for low, high in ranges)

@@ -18,7 +18,7 @@ def health(samples: Samples, names: Sequence[str], weight: np.ndarray, scale: fl
     """Describe all (n,) labeled weights, as they were before `scale` brought their mean to 1."""
     whole = weight_health(np.empty((len(weight), 0)), np.empty((0, 0)), weight / scale)
     pools = samples["labeled_features"], samples["unlabeled_features"]
-    sampled = weight_health(*pools, samples["labeled_weight"], names=names)
+    sampled = weight_health(*pools, _sampled_weights(samples), names=names)
     return vars(whole) | {"scale": scale, "features": sampled.features}
 
 
@@ -31,7 +31,7 @@ def feature_histograms(samples: Samples, names: Sequence[str]) -> list[dict[str,
         edges = np.histogram_bin_edges(ends, _FEATURE_BINS)
         densities = {
             "labeled": _density(labeled, edges, np.ones(len(labeled))),
-            "weighted": _density(labeled, edges, samples["labeled_weight"]),
+            "weighted": _density(labeled, edges, _sampled_weights(samples)),
             "unlabeled": _density(unlabeled, edges, np.ones(len(unlabeled))),
         }
         histograms.append({"name": name, "edges": edges} | densities)
@@ -45,6 +45,10 @@ def count_weights(weight: np.ndarray) -> np.ndarray:
 
 def weight_histograms(labeled: np.ndarray, catalog_counts: np.ndarray) -> dict[str, Any]:
     return {"edges": _WEIGHT_EDGES, "labeled": count_weights(labeled), "unlabeled": catalog_counts}
+
+
+def _sampled_weights(samples: Samples) -> np.ndarray:
+    return samples["labeled_weight"] + 1e-12  # a sample of very sparse weights may be all 0
 
 
 def _density(values: np.ndarray, edges: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from cdesb_dask.report.figures.style import (
     Layout,
     floats,
 )
-from cdesb_dask.report.summary import Summary, magnitude_name, overall
+from cdesb_dask.report.summary import Summary, is_weighted, magnitude_name, overall
 from cdesb_dask.report.verdict import KS_BY_CHANCE
 
 _LOWEST_P = 3e-4
@@ -38,7 +38,7 @@ class _Line(NamedTuple):
 def qq(summary: Summary) -> Figure:
     found = summary["diagnostics"]
     lines = [_Line("scored galaxies", overall(summary)["qq"], BLUE, "-")]
-    if found.get("weighted"):
+    if is_weighted(summary) and found["weighted"]:
         lines = [
             _Line("weighted by β̂", found["weighted"]["qq"], BLUE, "-"),
             _Line("unweighted", found["unweighted"]["qq"], ORANGE, "--"),

@@ -1,6 +1,7 @@
 """Figures of the redshifts themselves: single densities, modes against the truth, and N(z)."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
@@ -27,10 +28,7 @@ def examples(summary: Summary) -> Figure:
         if galaxy["magnitude"] is not None:
             title = f"{style.user_text(magnitude_name(summary))} = {galaxy['magnitude']:.3g}"
         ax.set(title=title, xlim=(z[0], z[-1]), ylim=(0, None), yticks=[])
-    for ax in axes[::n_columns]:
-        ax.set_ylabel("p(z)")
-    for ax in axes[-n_columns:]:
-        ax.set_xlabel("redshift")
+    _label_outer(axes, n_columns, "p(z)")
     style.legend_above(figure, axes[0])
     return figure
 
@@ -71,9 +69,13 @@ def nz(summary: Summary) -> Figure:
             ax.plot(z, floats(own["stacked"]["pdf"]), color=BLUE, label="stacked densities")
         title = "whole sample" if own is bins[0] else span(own["low"], own["high"], "z_mean")
         ax.set(title=title, xlim=(z[0], z[-1]), ylim=(0, None))
-    for ax in axes[::n_columns]:
-        ax.set_ylabel("N(z)")
-    for ax in axes[-n_columns:]:
-        ax.set_xlabel("redshift")
+    _label_outer(axes, n_columns, "N(z)")
     style.legend_above(figure, axes[0])
     return figure
+
+
+def _label_outer(axes: list[Axes], n_columns: int, y_label: str) -> None:
+    for ax in axes[::n_columns]:
+        ax.set_ylabel(y_label)
+    for ax in axes[-n_columns:]:
+        ax.set_xlabel("redshift")

@@ -38,7 +38,7 @@ STYLE: Any = {
     "text.usetex": False,
 }
 
-_LONGEST_NAME = 28
+_NAME_ENDS = 11  # letters kept at each end of a long name
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def label_log(axis: Axis, multiples: tuple[int, ...] = (1,)) -> None:
 def user_text(name: str) -> str:
     """Shorten a name that would crowd out its panel, and drop what SVG cannot hold."""
     name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
+    return f"{name[:_NAME_ENDS]}…{name[-_NAME_ENDS:]}" if name[2 * _NAME_ENDS + 1 :] else name
 
 
 def floats(values: Any) -> np.ndarray:
