@@ -16,7 +16,8 @@ import yaml
 
 PROJECT = Path(__file__).resolve().parents[1]
 INPUTS = "../sim/labeled.zarr", "../sim/unlabeled.zarr"
-RUN = "run", *INPUTS, "--out=out", "--estimators=kernn", "--weights=nearest", "--z-max=1.2"
+QUICK = "--estimators=kernn", "--weights=nearest", "--z-max=1.2", "--z-points=61"
+RUN = "run", *INPUTS, "--out=out", *QUICK
 PATIENCE_SECONDS = 90
 Found = TypeVar("Found")
 
@@ -95,9 +96,9 @@ def listening_addresses() -> list[str]:
 
 
 def local_run() -> None:
-    call("cdesb", "simulate", "--labeled=2000", "--unlabeled=20000", "--out=sim")
+    call("cdesb", "simulate", "--labeled=1000", "--unlabeled=12000", "--workers=1", "--out=sim")
     Path("local").mkdir()
-    call("cdesb", *RUN, folder=Path("local"))
+    call("cdesb", *RUN, "--workers=1", folder=Path("local"))
 
 
 def grows_over_tls_and_resumes_when_requeued() -> None:
@@ -118,7 +119,7 @@ def grows_over_tls_and_resumes_when_requeued() -> None:
 
 
 def survives_scancel_and_wall_time() -> None:
-    run = SlurmRun("disturbed", cores=1, memory="2GB", max_workers=2, walltime="00:00:20")
+    run = SlurmRun("disturbed", cores=1, memory="2GB", max_workers=2, walltime="00:00:30")
     victim = min(wait_for("a job at work", lambda: run.holding() & worker_jobs()))
     call("scancel", victim)
     retired = wait_for("a lifetime to end", lambda: run.holding("lifetime-reached") - {victim})
