@@ -20,12 +20,14 @@ class Axis:
     low, high: how far a geometric series of values may be widened when the best is at its end.
         None means that the end is a natural one, and nothing lies beyond.
     refit: whether each value needs a fit of its own.
+    margin: the share of the risk by which a value must beat the first one.
     """
 
     values: tuple[Any, ...]
     low: float | None = None
     high: float | None = None
     refit: bool = False
+    margin: float = 0.0
 
     @staticmethod
     def geometric(
@@ -41,9 +43,13 @@ class Axis:
         ends = [(self.values[:2], self.low, max), (self.values[:-3:-1], self.high, min)]
         for outermost, limit, within in ends:
             if limit is not None and len(outermost) == 2 and best == outermost[0]:
-                beyond = type(best)(within(best * best / outermost[1], limit))
+                ratio = best / outermost[1] if outermost[1] else 2
+                beyond = type(best)(within(best * ratio, limit))
                 return replace(self, values=tuple(sorted({*self.values, beyond})))
         return self
+
+    def handicap(self) -> np.ndarray:
+        return self.margin * (np.arange(len(self.values)) > 0)
 
     def is_edge(self, best: Any) -> bool:
         """Whether a better value may lie beyond the end at which `best` sits."""

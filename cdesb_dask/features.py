@@ -1,7 +1,8 @@
 """From photometry to the finite, standardised inputs of the estimators.
 
 The inputs are the features (a magnitude and the adjacent colours, or columns as they are),
-followed by extras that only some estimators use: log errors, and indicators of missing bands.
+followed by extras that only some estimators use: log errors, indicators of missing bands, and
+the other bands' magnitudes.
 """
 
 from dataclasses import dataclass, field
@@ -85,7 +86,7 @@ class FeatureMap:
         inputs = features._unscaled(both, 1)[0]
         features.center, features.scale = _center_and_scale(inputs, features.names)
         # Scaled to unit variance, a rare indicator would dwarf every other input.
-        features.scale[features.donors.shape[1] :] = 1
+        features.scale[features.donors.shape[1] :][: indicated.sum()] = 1
         return features
 
     @property
@@ -146,12 +147,12 @@ class FeatureMap:
         filled = self._complete(self._measurements(photometry), min(n_fills, len(self.donors)))
         indicators = np.hstack([photometry.not_detected, photometry.not_observed])
         indicators = np.tile(indicators[:, self.indicated], (len(filled), 1, 1))
-        inputs = np.concatenate([filled, indicators], axis=2, dtype=np.float32)
+        parts = [filled, indicators]
         if self.kind != "feature":
-            b = self.n_features
-            inputs[..., 0] = filled[..., self.reference]
-            inputs[..., 1:b] = filled[..., : b - 1] - filled[..., 1:b]
-        return inputs
+            magnitudes, errors = np.split(filled, [self.n_features], axis=2)
+            features = [magnitudes[..., [self.reference]], magnitudes[..., :-1] - magnitudes[..., 1:]]
+            parts = [*features, errors, indicators, np.delete(magnitudes, self.reference, axis=2)]
+        return np.concatenate(parts, axis=2, dtype=np.float32)
 
     def _complete(self, measurements: np.ndarray, n_fills: int) -> np.ndarray:
         filled = np.tile(measurements, (n_fills, 1, 1))

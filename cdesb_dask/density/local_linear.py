@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdesb_dask.compiled import kernel
-from cdesb_dask.density.base import WEIGHT_POWERS, Problem
+from cdesb_dask.density.base import Problem
 from cdesb_dask.density.gaussians import add_gaussians
 from cdesb_dask.density.neighborhood import NeighborhoodEstimator
 from cdesb_dask.estimator import Axis
@@ -24,8 +24,8 @@ class LocalLinear(NeighborhoodEstimator):
     name = "local-linear"
     cost = 80.0
     n_neighbors: int = 64
-    ridge: float = 0.003
-    smoothing: float = 0.6
+    ridge: float = 0.002
+    smoothing: float = 0.8
     weight_power: float = 0.0
 
     def draw(self, x: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
@@ -39,10 +39,10 @@ class LocalLinear(NeighborhoodEstimator):
 
     def search(self, problem: Problem) -> list[dict[str, Axis]]:
         return [
-            {"n_neighbors": self.neighbor_axis(problem, 40, 135, 4)},
-            {"ridge": Axis.geometric(5e-4, 0.02, 3, low=1e-5, high=10.0)},
-            {"smoothing": Axis.geometric(0.4, 0.9, 3, low=0.05, high=5.0)},
-            WEIGHT_POWERS,
+            {"n_neighbors": self.neighbor_axis(problem, 45, 180, 3)},
+            {"ridge": Axis.geometric(2e-4, 0.02, 3, low=1e-5, high=10.0)},
+            {"smoothing": Axis.geometric(0.5, 1.28, 3, low=0.05, high=5.0)},
+            {"weight_power": Axis((0.0, 0.5, 1.0))},
         ]
 
 

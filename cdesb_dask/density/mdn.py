@@ -14,9 +14,9 @@ from cdesb_dask.density.network import Layers
 from cdesb_dask.estimator import Axis
 from cdesb_dask.risk import Block
 
-_RATE, _WARM_UP = 6e-3, 30
-_DECAY_STEPS = 200.0  # the weight decay is this over the usual number of steps
+_RATE, _WARM_UP = 0.015, 30
 _HELD_OUT_NETWORKS = 2  # in the fits that only serve to judge the ensemble
+_LUCK = 0.02  # of the risk: how much two networks differ by chance
 _CHECKS, _PATIENCE = 16, 4
 _TOLERANCE = 0.01  # of the risk; an ensemble bears more training than one network does
 
@@ -79,7 +79,7 @@ class MixtureNetworks(DensityEstimator):
         return add_gaussians(pdf, self.z_, means, widths, shares)
 
     def search(self, problem: Problem) -> list[dict[str, Axis]]:
-        return [{"weight_power": Axis((0.0, 0.25, 0.5), high=1.0, refit=True)}]
+        return [{"weight_power": Axis((0.0, 0.25), high=1.0, refit=True, margin=_LUCK)}]
 
     def parts(self, repeat: int, final: bool) -> list[Self]:
         count = self.n_networks if final else min(self.n_networks, _HELD_OUT_NETWORKS)
@@ -107,7 +107,7 @@ class MixtureNetworks(DensityEstimator):
         weight /= weight.mean() * batch_rows
         sizes = [x.shape[1], *[self.n_units] * self.n_layers, 3 * self.n_components]
         layers = network.initial_layers(sizes, random)
-        optimizer = network.Optimizer(layers, _DECAY_STEPS / _usual_steps(len(x)))
+        optimizer = network.Optimizer(layers, _weight_decay(len(x)))
         while True:
             order = random.permutation(len(x))[: len(x) // batch_rows * batch_rows]
             for rows in order.reshape(-1, batch_rows):
@@ -118,11 +118,16 @@ class MixtureNetworks(DensityEstimator):
 
     def _inputs(self, x: np.ndarray) -> np.ndarray:
         # Nearly linear through the bulk of the galaxies, and gentle with the outliers.
-        return network.with_ones(5 * np.arcsinh(x / 2))
+        return network.with_ones(3.5 * np.arcsinh(x / 2))
 
 
 def _usual_steps(n_rows: int) -> int:
     return int(np.clip(1000 * (n_rows / 10_000) ** 0.4, 300, 6000))
+
+
+def _weight_decay(n_rows: int) -> float:
+    """The fewer the galaxies, the more a network must be kept from learning them by heart."""
+    return 0.3 * (max(n_rows, 1500) / 10_000) ** -0.85
 
 
 def _batch_rows(n_rows: int) -> int:

@@ -1,7 +1,7 @@
 """The search for an estimator's parameters of least validation risk."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -47,7 +47,7 @@ class Tuner(Generic[Tunable]):
 
     def _as_last_widened(self, stage: dict[str, Axis]) -> dict[str, Axis]:
         return {
-            name: Axis(tuple(self.curves[name]["values"]), axis.low, axis.high, axis.refit)
+            name: replace(axis, values=tuple(self.curves[name]["values"]))
             if name in self.curves
             else axis
             for name, axis in stage.items()
@@ -61,7 +61,8 @@ class Tuner(Generic[Tunable]):
         surfaces: dict[str, np.ndarray] = {}
         for widenings in range(_MAX_WIDENINGS + 1):
             risks = self._risks(axes, fits, surfaces)
-            at = np.unravel_index(np.nanargmin(risks), risks.shape)
+            handicap = sum(np.ix_(*(axis.handicap() for axis in axes.values())))
+            at = np.unravel_index(np.nanargmin(risks + handicap * np.abs(risks)), risks.shape)
             best = {name: axis.values[i] for (name, axis), i in zip(axes.items(), at, strict=True)}
             wider = {name: axis.widened(best[name]) for name, axis in axes.items()}
             if wider == axes or widenings == _MAX_WIDENINGS:
