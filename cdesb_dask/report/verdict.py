@@ -13,7 +13,7 @@ KS_BY_CHANCE = 1.36  # over √n, the distance that calibrated densities exceed 
 _NEARLY_ALL = 0.9
 _FEWEST_TESTED = 100  # in effect; with fewer, densities half as wide as they should be can pass
 _TOLERATED_IMBALANCE = 0.1  # a feature's KS distance between the pools, beyond its noise
-_LOW_MEAN_WEIGHT = 0.8
+_LOW_MEAN_WEIGHT = 0.95
 _THINLY_TESTED = 500
 
 
@@ -141,10 +141,11 @@ def _run_cautions(summary: Summary) -> Iterator[str]:
             "the spectroscopic N(z) describe another population. Have the weights estimated, if "
             "they were not, or cut the catalogue to the labeled galaxies' range."
         )
-    if health["mean"] < _LOW_MEAN_WEIGHT:
+    if health["mean"] + 2 * health["mean_se"] < _LOW_MEAN_WEIGHT:
         yield (
-            f"The estimated weights average {number(health['mean'], 2)}, not 1: part of the "
-            "catalogue may have no labeled counterpart, and no test can see that part."
+            f"The estimated weights average {number(health['mean'], 2)}, not 1: they miss "
+            "part of the catalogue. The tests cannot see that part, and the means of N(z) may be "
+            "off by more than their errors."
         )
     share, n_tested = _least_tested_half(summary["diagnostics"]["by_weight"])
     if n_tested < _THINLY_TESTED:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.transforms import offset_copy
 
 # Okabe and Ito's colours, which differ for every kind of colour vision. Lines differ in style too.
 BLUE, ORANGE, GREEN, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9"
@@ -81,7 +82,9 @@ class Layout:
             # Set here, since ticks are made when a figure is saved, which may be in another style.
             ax.tick_params(labelsize=7, length=2.5, width=0.6)
             ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
-            ax.yaxis.set_label_coords(-(self.left - 0.16) / panel_width, 0.5)
+            below = offset_copy(ax.transAxes, figure, y=0.2 - self.bottom)
+            ax.xaxis.set_label_coords(0.5, 0, below)
+            ax.yaxis.set_label_coords((0.16 - self.left) / panel_width, 0.5)
         return figure, axes
 
 
