@@ -34,7 +34,8 @@ class Axis:
         first: float, last: float, count: int, low: float, high: float, refit: bool = False
     ) -> "Axis":
         """Space values evenly in the logarithm, within the limits; integers if `first` is one."""
-        values = np.geomspace(*np.clip([first, last], low, high), count)
+        start, stop = np.clip([first, last], low, high)
+        values = np.geomspace(start, stop, count)
         values = values.round().astype(int) if isinstance(first, int) else values
         return Axis(tuple(np.unique(values).tolist()), low, high, refit)
 

@@ -150,7 +150,10 @@ class FeatureMap:
         parts = [filled, indicators]
         if self.kind != "feature":
             magnitudes, errors = np.split(filled, [self.n_features], axis=2)
-            features = [magnitudes[..., [self.reference]], magnitudes[..., :-1] - magnitudes[..., 1:]]
+            features = [
+                magnitudes[..., [self.reference]],
+                magnitudes[..., :-1] - magnitudes[..., 1:],
+            ]
             parts = [*features, errors, indicators, np.delete(magnitudes, self.reference, axis=2)]
         return np.concatenate(parts, axis=2, dtype=np.float32)
 

@@ -98,7 +98,8 @@ class Model:
         means = []
         for rows in row_blocks(len(photometry), BLOCK_ROWS // N_FILLS):
             fills = self.features.fills(photometry[rows])
-            means.append(self.density.pdf(np.vstack(fills)).reshape(*fills.shape[:2], -1).mean(0))
+            pdfs = self.density.pdf(fills.reshape(-1, fills.shape[2]))
+            means.append(pdfs.reshape(*fills.shape[:2], -1).mean(axis=0))
         return np.vstack(means)
 
     def _edge_weights(self) -> np.ndarray:

@@ -44,7 +44,7 @@ _INDICES: "weakref.WeakValueDictionary[Any, NeighborIndex]" = weakref.WeakValueD
 
 def shared_index(points: np.ndarray) -> NeighborIndex:
     """Return one index for equal points: estimators that ask in turn then pay for one query."""
-    key = points.shape, hashlib.sha1(_finite(points)).digest()
+    key = points.shape, hashlib.sha1(_finite(points).data).digest()
     return _INDICES.get(key) or _INDICES.setdefault(key, NeighborIndex(points))
 
 

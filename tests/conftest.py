@@ -1,6 +1,5 @@
 import os
 from pathlib import Path
-
 from types import SimpleNamespace
 
 import numpy as np

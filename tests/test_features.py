@@ -26,7 +26,9 @@ def test_features_are_a_magnitude_and_colours_standardised_over_both_pools():
     features, both = fitted(), Photometry.concatenate([galaxies(0), galaxies(1)])
     raw = np.c_[both.values[:, 1], -np.diff(both.values), np.log(both.errors)]
     raw = np.c_[raw, both.values[:, [0, 2, 3]]].astype(float)
-    np.testing.assert_allclose(features.transform(both), (raw - raw.mean(0)) / raw.std(0), atol=1e-4)
+    np.testing.assert_allclose(
+        features.transform(both), (raw - raw.mean(0)) / raw.std(0), atol=1e-4
+    )
     assert features.names == ["r", "g − r", "r − i", "i − z"]
 
 

@@ -27,7 +27,9 @@ def width(x):
 
 
 def risk_of_the_truth(blocks):
-    sums = [RiskSums.of(b, b.density_terms(stats.norm.pdf(Z, 0, width(b.x)), Z)[None]) for b in blocks]
+    sums = [
+        RiskSums.of(b, b.density_terms(stats.norm.pdf(Z, 0, width(b.x)), Z)[None]) for b in blocks
+    ]
     return sum(sums[1:], sums[0]).risk(np.ones(1))
 
 

@@ -1,5 +1,6 @@
 """The commands: each hands its arguments to the API, and prints what came of them."""
 
+import gc
 import importlib
 import json
 import os
@@ -27,6 +28,7 @@ from cdesb_dask.cli.options import (
     only,
     with_options,
 )
+from cdesb_dask.engine.worker_server import start_worker_server
 from cdesb_dask.errors import InputError
 from cdesb_dask.version import __version__
 
@@ -178,15 +180,28 @@ def info(
 @contextmanager
 def _jobs(options: dict[str, Any]) -> Iterator[ModuleType]:
     """Take the cluster and plugin options out of `options`, and act on them."""
-    from cdesb_dask.engine.cluster import ClusterChoice, chosen_cluster
+    if not (options.get("scheduler") or options.get("cluster")):
+        start_worker_server()
+    with _without_collections():
+        from cdesb_dask.api import jobs
+        from cdesb_dask.engine.cluster import ClusterChoice, chosen_cluster
 
     choice = ClusterChoice(**{name: options.pop(name, None) for name in CLUSTER})
     if plugin := options.pop("plugin", None):
         _import_plugin(plugin)
     with chosen_cluster(choice), progress_bars():
-        from cdesb_dask.api import jobs
-
         yield jobs
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Imports make no garbage, but set off collections that slow the start and the exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _import_plugin(plugin: str) -> None:

@@ -39,7 +39,10 @@ def _add_all(pdf: np.ndarray, means: np.ndarray, widths: np.ndarray, areas: np.n
     n_coarse = (n_nodes // (_STRIDE * _LANES) + 1) * _LANES
     nodes = np.arange(n_nodes + _TAPS + 2 * _LANES).astype(np.float32)
     # Row 0 is the fine grid and row 1 the coarse one, padded to spare the loops their remainders.
-    totals, phases = np.empty((2, len(nodes)), np.float32), np.empty((_STRIDE, n_coarse), np.float32)
+    totals, phases = (
+        np.empty((2, len(nodes)), np.float32),
+        np.empty((_STRIDE, n_coarse), np.float32),
+    )
     for row in range(len(pdf)):
         totals[:] = 0
         for part in range(len(means)):

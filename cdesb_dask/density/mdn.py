@@ -11,13 +11,14 @@ from cdesb_dask.density import network
 from cdesb_dask.density.base import DensityEstimator, Problem, tempered
 from cdesb_dask.density.gaussians import add_gaussians
 from cdesb_dask.density.network import Layers
+from cdesb_dask.density.optimizer import Optimizer
 from cdesb_dask.estimator import Axis
 from cdesb_dask.risk import Block
 
 _RATE, _WARM_UP = 0.015, 30
 _HELD_OUT_NETWORKS = 2  # in the fits that only serve to judge the ensemble
 _LUCK = 0.02  # of the risk: how much two networks differ by chance
-_CHECKS, _PATIENCE = 16, 4
+_CHECKS, _PATIENCE = 12, 3
 _TOLERANCE = 0.01  # of the risk; an ensemble bears more training than one network does
 
 
@@ -52,7 +53,7 @@ class MixtureNetworks(DensityEstimator):
 
         A running average at a steady learning rate stands for a finished run of each length.
         """
-        interval = 3 * _usual_steps(len(x)) // (2 * _CHECKS)
+        interval = _usual_steps(len(x)) // _CHECKS
         steps = self._train(x, redshift, weight, self.seed, lambda step: 0.4)
         average, risks = [layer.copy() for layer in next(steps)], []
         for step, layers in enumerate(itertools.islice(steps, _CHECKS * interval), 1):
@@ -107,7 +108,7 @@ class MixtureNetworks(DensityEstimator):
         weight /= weight.mean() * batch_rows
         sizes = [x.shape[1], *[self.n_units] * self.n_layers, 3 * self.n_components]
         layers = network.initial_layers(sizes, random)
-        optimizer = network.Optimizer(layers, _weight_decay(len(x)))
+        optimizer = Optimizer(layers, _weight_decay(len(x)))
         while True:
             order = random.permutation(len(x))[: len(x) // batch_rows * batch_rows]
             for rows in order.reshape(-1, batch_rows):
@@ -122,12 +123,12 @@ class MixtureNetworks(DensityEstimator):
 
 
 def _usual_steps(n_rows: int) -> int:
-    return int(np.clip(1000 * (n_rows / 10_000) ** 0.4, 300, 6000))
+    return int(np.clip(1250 * (n_rows / 10_000) ** 0.4, 240, 8000))
 
 
 def _weight_decay(n_rows: int) -> float:
     """The fewer the galaxies, the more a network must be kept from learning them by heart."""
-    return 0.3 * (max(n_rows, 1500) / 10_000) ** -0.85
+    return 0.28 * (max(n_rows, 1500) / 10_000) ** -0.85
 
 
 def _batch_rows(n_rows: int) -> int:

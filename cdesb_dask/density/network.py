@@ -1,4 +1,4 @@
-"""One small mixture density network: its outputs, its gradient and its optimiser.
+"""One small mixture density network: its outputs and its gradient.
 
 Galaxies run along the last axis, so that every step is a long vectorised loop. A layer is one
 (outputs, inputs + 1) matrix whose last column is the bias. The outputs are k logits, k means
@@ -14,9 +14,6 @@ from cdesb_dask.compiled import kernel
 Layers = list[np.ndarray]
 
 _LOG_WIDTH_RANGE = (-7.0, 2.0)
-_MOMENTUM, _SQUARE_MOMENTUM = 0.9, 0.99
-_MAX_GRADIENT_NORM = 2.0
-_ORTHOGONAL_GAIN = 3.0  # an orthogonalised step has smaller entries than Adam's
 _ZERO, _QUARTER, _HALF, _ONE, _THREE = np.array([0, 0.25, 0.5, 1, 3], np.float32)
 
 
@@ -56,12 +53,7 @@ def gradient(layers: Layers, inputs: np.ndarray, target: np.ndarray, weight: np.
     """Return the gradient of the weighted sum of the targets' negative log densities."""
     values, sums = forward(layers, inputs)
     shares, means, widths = mixture(sums.pop())
-    misses = (target - means) / widths
-    squares = misses * misses
-    # Measured from the nearest component, so that an outlier does not underflow them all.
-    blame = shares / widths * np.exp(np.maximum((squares.min(axis=0) - squares) / 2, -30))
-    blame *= weight / blame.sum(axis=0)
-    slope = np.vstack([weight * shares - blame, -blame * misses / widths, blame * (1 - squares)])
+    slope = _output_slope(shares, means, widths, target, weight)
     gradients = []
     for layer, value in zip(layers[::-1], values[::-1], strict=True):
         gradients.append(slope @ value.T)
@@ -70,40 +62,29 @@ def gradient(layers: Layers, inputs: np.ndarray, target: np.ndarray, weight: np.
     return gradients[::-1]
 
 
-class Optimizer:
-    """Muon (momentum, orthogonalised) for the hidden layers, and Adam for the output layer."""
-
-    def __init__(self, layers: Layers, decay: float) -> None:
-        self.layers, self.decay, self.n_steps = layers, decay, 0
-        self._momenta = [np.zeros_like(layer) for layer in layers]
-        self._square = np.zeros_like(layers[-1])
-
-    def step(self, gradients: Layers, rate: float) -> None:
-        self.n_steps += 1
-        norm = float(sum(np.vdot(g, g) for g in gradients)) ** 0.5
-        for momentum, g in zip(self._momenta, gradients, strict=True):
-            g *= (1 - _MOMENTUM) * _MAX_GRADIENT_NORM / max(norm, _MAX_GRADIENT_NORM)
-            momentum *= _MOMENTUM
-            momentum += g
-        ahead = [_MOMENTUM * m + g for m, g in zip(self._momenta[:-1], gradients, strict=False)]
-        steps = [_orthogonalized(ahead[0]), *_orthogonalized(np.array(ahead[1:]))]
-        self._square += (1 - _SQUARE_MOMENTUM) * (gradients[-1] ** 2 - self._square)
-        unbiased = (1 - _SQUARE_MOMENTUM**self.n_steps) ** 0.5 / (1 - _MOMENTUM**self.n_steps)
-        steps.append(
-            unbiased * (1 - _MOMENTUM) * self._momenta[-1] / (np.sqrt(self._square) + 1e-9)
-        )
-        for layer, step in zip(self.layers, steps, strict=True):
-            layer[:, :-1] *= 1 - rate * self.decay
-            layer -= rate * step
-
-
-def _orthogonalized(matrices: np.ndarray) -> np.ndarray:
-    """Bring every singular value near the gain, by Newton-Schulz steps (Jordan et al. 2024)."""
-    x = matrices / (np.sqrt((matrices * matrices).sum(axis=(-2, -1), keepdims=True)) + 1e-12)
-    for _ in range(4):
-        gram = x @ x.mT.copy()  # without the copy, BLAS takes a path that is slow at this size
-        x = 3.4445 * x + (gram @ (2.0315 * gram) - 4.775 * gram) @ x
-    return _ORTHOGONAL_GAIN * x
+@kernel
+def _output_slope(
+    shares: np.ndarray, means: np.ndarray, widths: np.ndarray, z: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """Return the (3k, n) slope of the loss along the logits, means and log widths."""
+    k, n = shares.shape
+    slope, misses, blame = np.empty((3 * k, n), shares.dtype), np.empty(k), np.empty(k)
+    for galaxy in range(n):
+        nearest, total = np.inf, 0.0
+        for part in range(k):
+            misses[part] = (z[galaxy] - means[part, galaxy]) / widths[part, galaxy]
+            nearest = min(nearest, misses[part] ** 2)
+        for part in range(k):
+            # Measured from the nearest component, so that an outlier does not underflow them all.
+            height = np.exp(max((nearest - misses[part] ** 2) / 2, -30))
+            blame[part] = shares[part, galaxy] / widths[part, galaxy] * height
+            total += blame[part]
+        for part in range(k):
+            own = weight[galaxy] * blame[part] / total
+            slope[part, galaxy] = weight[galaxy] * shares[part, galaxy] - own
+            slope[k + part, galaxy] = -own * misses[part] / widths[part, galaxy]
+            slope[2 * k + part, galaxy] = own * (1 - misses[part] ** 2)
+    return slope
 
 
 @kernel

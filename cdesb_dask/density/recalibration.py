@@ -1,60 +1,90 @@
-"""Recalibration: multiply f(z) by g(F(z)), where g is the density of held-out PIT values.
+"""Recalibration: multiply each density by a smooth factor, learned from held-out galaxies.
 
-If g were known exactly, the new PIT values would be uniform. It is estimated as a short series
-of Legendre polynomials, whose length cross-validation picks: length 0 leaves f alone.
+The factor is 1 + Σ cⱼ hⱼ(z). Each term hⱼ averages zero if the densities are right, so what it
+averages over the held-out galaxies says how much of it is missing:
+
+- Legendre polynomials of the PIT value F(z) mend a density's width, skew and tails;
+- z less the density's mean, alone and times that mean, mend a bias that varies with redshift.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from cdesb_dask.compiled import kernel
-from cdesb_dask.grid import normalize
+from cdesb_dask.grid import normalize, trapezoid_weights
 
-_MAX_ORDER = 6
+_ORDER = 4
+_NORMS = np.sqrt(2 * np.arange(_ORDER + 1) + 1)
 _FOLDS = 10
-_KNOTS = np.linspace(0, 1, 257)
-_MIN_FACTOR = 0.05
+_USUAL_COEFFICIENT = 0.04  # the prior's width: with few galaxies, coefficients shrink to zero
+_MAX_TREND = 2.5  # standard deviations of the mean redshift; beyond, the bias stays level
+_MIN_FACTOR, _MAX_FACTOR = np.float32(0.2), np.float32(3)
 
 
-def fit_recalibration(pit: np.ndarray, weight: np.ndarray) -> np.ndarray | None:
-    """Return g at even knots from 0 to 1, or None unless it helps on rows that it did not see."""
-    basis, share = _polynomials(pit), weight / weight.sum()
-    fold = np.arange(len(pit)) % _FOLDS
-    # Each row's gain in squared error of g over a flat g, as terms are added.
-    gains = np.empty_like(basis)
-    for held_out in (fold == number for number in range(_FOLDS)):
-        others = share[~held_out] @ basis[~held_out] / max(share[~held_out].sum(), 1e-300)
-        gains[held_out] = np.cumsum(2 * others * basis[held_out] - others**2, axis=1)
-    gain = share @ gains
-    error = np.sqrt(share**2 @ (gains - gain) ** 2)
-    order = 1 + int(np.argmax(gain - error))
-    if gain[order - 1] <= error[order - 1]:
+@dataclass(frozen=True)
+class Recalibration:
+    """polynomial: (5,) coefficients of the powers of 2 F(z) - 1.
+
+    tilts: the slope in z for a density whose mean is at each of the two `anchors`.
+    """
+
+    polynomial: np.ndarray
+    anchors: np.ndarray
+    tilts: np.ndarray
+
+    def apply(self, pdf: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Recalibrate normalised (n, m) float32 densities on an even grid, in place."""
+        means = pdf @ (trapezoid_weights(z) * z).astype(np.float32)
+        tilts = np.interp(means, self.anchors, self.tilts).astype(np.float32)
+        _multiply(pdf, z.astype(np.float32), self.polynomial.astype(np.float32), means, tilts)
+        return normalize(pdf, z)
+
+
+def fit_recalibration(
+    pit: np.ndarray, z_mean: np.ndarray, redshift: np.ndarray, weight: np.ndarray
+) -> Recalibration | None:
+    """Fit to (n,) held-out galaxies. Return None unless it helps on rows that it did not see."""
+    share, miss = (weight + 1e-12) / (weight + 1e-12).sum(), redshift - z_mean
+    center, scatter = share @ z_mean, np.sqrt(share @ miss**2) + 1e-9
+    spread = np.sqrt(share @ (z_mean - center) ** 2) + 1e-9
+    trend = np.clip((z_mean - center) / spread, -_MAX_TREND, _MAX_TREND)
+    shapes = legendre.legvander(2 * pit - 1, _ORDER) * _NORMS
+    terms = np.c_[shapes[:, 1:], miss / scatter, trend * miss / scatter]
+
+    fold, factors = np.arange(len(pit)) % _FOLDS, np.empty(len(pit))
+    for held in (fold == number for number in range(_FOLDS)):
+        factors[held] = 1 + terms[held] @ _coefficients(terms[~held], share[~held])
+    if share @ np.log(np.clip(factors, _MIN_FACTOR, _MAX_FACTOR)) <= 0:
         return None
-    factors = 1 + _polynomials(_KNOTS)[:, :order] @ (share @ basis)[:order]
-    return np.maximum(factors, _MIN_FACTOR).astype(np.float32)
+
+    *shape, bias, bias_trend = _coefficients(terms, share)
+    ends = np.array([-_MAX_TREND, _MAX_TREND])
+    polynomial = legendre.leg2poly(np.r_[1, shape] * _NORMS)
+    polynomial = np.pad(polynomial, (0, _ORDER + 1 - len(polynomial)))
+    return Recalibration(polynomial, center + spread * ends, (bias + bias_trend * ends) / scatter)
 
 
-def recalibrate(pdf: np.ndarray, z: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Apply g to normalised (n, m) float32 densities on an even grid, in place."""
-    _multiply(pdf, np.float32(z[1] - z[0]), factors)
-    return normalize(pdf, z)
-
-
-def _polynomials(pit: np.ndarray) -> np.ndarray:
-    """Return (n, orders) polynomials from order 1 up, orthonormal on [0, 1]."""
-    norms = np.sqrt(2 * np.arange(1, _MAX_ORDER + 1) + 1)
-    return legendre.legvander(2 * pit - 1, _MAX_ORDER)[:, 1:] * norms
+def _coefficients(terms: np.ndarray, share: np.ndarray) -> np.ndarray:
+    share = share / share.sum()
+    ridge = (share @ share) / _USUAL_COEFFICIENT**2 * np.eye(terms.shape[1])
+    return np.linalg.solve((terms.T * share) @ terms + ridge, share @ terms)
 
 
 @kernel
-def _multiply(pdf: np.ndarray, step: np.float32, factors: np.ndarray) -> None:
-    last = np.float32(len(factors) - 1)
-    knots_per_height = last * step / np.float32(2)
+def _multiply(
+    pdf: np.ndarray, z: np.ndarray, polynomial: np.ndarray, means: np.ndarray, tilts: np.ndarray
+) -> None:
+    c0, c1, c2, c3, c4 = polynomial
+    step, ranks = z[1] - z[0], np.empty_like(z)
     for row in range(len(pdf)):
-        position, previous = np.float32(0), -pdf[row, 0]
-        for node in range(pdf.shape[1]):
-            position += (previous + pdf[row, node]) * knots_per_height
-            previous = pdf[row, node]
-            knot = np.uint32(min(position, last - np.float32(1)))
-            slope = factors[knot + np.uint32(1)] - factors[knot]
-            pdf[row, node] *= factors[knot] + slope * (position - np.float32(knot))
+        f, mean, tilt = pdf[row], means[row], tilts[row]
+        ranks[0] = rank = np.float32(-1)
+        for node in range(len(z) - 1):
+            rank += (f[node] + f[node + 1]) * step
+            ranks[node + 1] = rank
+        for node in range(len(z)):
+            u = ranks[node]
+            factor = c0 + u * (c1 + u * (c2 + u * (c3 + u * c4))) + tilt * (z[node] - mean)
+            f[node] *= min(max(factor, _MIN_FACTOR), _MAX_FACTOR)

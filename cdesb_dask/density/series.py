@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.linalg
 
 from cdesb_dask.compiled import kernel
 from cdesb_dask.density.base import DensityEstimator, Problem
@@ -105,7 +104,7 @@ class SpectralSeries(DensityEstimator):
 
 
 def _leading_eigenpairs(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = scipy.linalg.eigh(matrix.astype(float), driver="evd")
+    values, vectors = np.linalg.eigh(matrix.astype(float))
     kept = np.flatnonzero(values > _MIN_EIGENVALUE * values[-1])[::-1][:most]
     return values[kept], vectors[:, kept]
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdesb_dask.density.base import DensityEstimator
-from cdesb_dask.density.recalibration import recalibrate
+from cdesb_dask.density.recalibration import Recalibration
 from cdesb_dask.grid import product_integral
 from cdesb_dask.risk import Block, Risk, RiskSums
 
 _NOISE = 2.0  # standard errors
-_MIN_GAIN = 0.003  # of the risk: with enough rows, even a useless gain is beyond the noise
+# Of the risk, for each doubling of a stack's cost. Members are judged beside networks that are
+# fewer and less trained than the final ones, and gains this small do not outlast the refit.
+_PRICE = 0.012
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Stack:
     members: list[DensityEstimator]
     shares: list[float]
     n_features: int
-    recalibration: np.ndarray | None = None
+    recalibration: Recalibration | None = None
 
     @property
     def z(self) -> np.ndarray:
@@ -35,9 +37,7 @@ class Stack:
             mixed *= np.float32(self.shares[0])
             for share, pdf in zip(self.shares[1:], pdfs, strict=True):
                 mixed += np.float32(share) * pdf
-        if self.recalibration is None:
-            return mixed
-        return recalibrate(mixed, self.z, self.recalibration)
+        return self.recalibration.apply(mixed, self.z) if self.recalibration else mixed
 
 
 def mixture_sums(block: Block, pdfs: Sequence[np.ndarray], z: np.ndarray) -> RiskSums:
@@ -51,10 +51,10 @@ def mixture_risk(sums: RiskSums, shares: np.ndarray, less: np.ndarray | None = N
     return sums.risk(_coefficients(shares) - (0 if less is None else _coefficients(less)))
 
 
-def is_better(sums: RiskSums, shares: np.ndarray, than: np.ndarray) -> bool:
-    """Whether one mixture beats another by more than the noise."""
+def is_better(sums: RiskSums, shares: np.ndarray, than: np.ndarray, price: float = 0) -> bool:
+    """Whether one mixture beats another by more than the noise, and than `price` of its risk."""
     gain = mixture_risk(sums, than, less=shares)
-    return gain.value > max(_NOISE * gain.error, _MIN_GAIN * abs(mixture_risk(sums, shares).value))
+    return gain.value > max(_NOISE * gain.error, price * abs(mixture_risk(sums, shares).value))
 
 
 def best_shares(sums: RiskSums, allowed: np.ndarray) -> np.ndarray:
@@ -79,14 +79,17 @@ def best_shares(sums: RiskSums, allowed: np.ndarray) -> np.ndarray:
 
 
 def thrifty_shares(sums: RiskSums, costs: np.ndarray) -> np.ndarray:
-    """Return the best shares, without the members whose gain is noise. The dearest go first."""
+    """Return the best shares, without the members that do not pay. The dearest go first."""
     kept = np.ones(len(costs), bool)
-    best = best_shares(sums, kept)
+    shares = best_shares(sums, kept)
     for member in np.argsort(-costs, kind="stable"):
         others = kept & (np.arange(len(costs)) != member)
-        if others.any() and not is_better(sums, best, than=best_shares(sums, others)):
-            kept = others
-    return best_shares(sums, kept)
+        if others.any():
+            without = best_shares(sums, others)
+            price = _PRICE * np.log2(costs[kept].sum() / costs[others].sum())
+            if not is_better(sums, shares, than=without, price=price):
+                kept, shares = others, without
+    return shares
 
 
 def _coefficients(shares: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Starting or joining a cluster."""
 
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,10 +10,16 @@ import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, get_client
 
+from cdesb_dask.engine.worker_server import start_worker_server
 from cdesb_dask.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
-_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_LOCAL_SETTINGS = {
+    "distributed.worker.multiprocessing-method": "forkserver",
+    # The status pages cost a second of imports, and the progress bars say as much.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+}
 
 DASK_SETTINGS = {
     # A task is blamed for every worker that dies under it, and wall time kills many.
@@ -80,9 +85,9 @@ def local_client(workers: int | None = None, processes: bool = True) -> Iterator
     """Start one single-threaded worker per core, all listening on loopback only."""
     workers = workers or CPU_COUNT
     if processes:
-        os.environ.update(_ONE_THREAD)
+        start_worker_server()
     with (
-        dask.config.set(DASK_SETTINGS),
+        dask.config.set(DASK_SETTINGS | _LOCAL_SETTINGS),
         LocalCluster(
             n_workers=workers if processes else 1,
             threads_per_worker=1 if processes else workers,

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cdesb_dask.density import DENSITY_ESTIMATORS
+from cdesb_dask.density.recalibration import Recalibration
 from cdesb_dask.density.stack import Stack
 from cdesb_dask.errors import InputError
 from cdesb_dask.estimator import Estimator
@@ -68,10 +69,11 @@ def load_model(path: Path) -> StoredModel:
         )
     fields, stack = tree["model"], tree["model"]["density"]
     members = [_estimator(member, DENSITY_ESTIMATORS) for member in stack["members"]]
+    recalibration = stack["recalibration"] and Recalibration(**stack["recalibration"])
     parts = {
         "features": FeatureMap(**fields["features"]),
         "weights": _estimator(fields["weights"], STORED_WEIGHTS),
-        "density": Stack(**stack | {"members": members}),
+        "density": Stack(**stack | {"members": members, "recalibration": recalibration}),
         "domain": Domain(**fields["domain"]),
     }
     columns = [Columns.from_json(own) for own in tree["columns"]]

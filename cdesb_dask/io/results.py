@@ -78,7 +78,7 @@ def open_result(path: str | Path, chunks: Mapping[str, int] | None = None) -> "x
     import xarray as xr
 
     require_manifest(Path(path), "result")
-    return xr.open_zarr(Path(path).absolute(), chunks=chunks and dict(chunks))
+    return xr.open_zarr(Path(path).absolute(), chunks=dict(chunks) if chunks else None)
 
 
 def stored_row_bytes(arrays: Mapping[str, np.ndarray]) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cdesb_dask.density import DENSITY_ESTIMATORS, DensityEstimator
-from cdesb_dask.density.recalibration import fit_recalibration
+from cdesb_dask.density.recalibration import Recalibration, fit_recalibration
 from cdesb_dask.density.stack import Stack, best_shares, is_better, mixture_risk, thrifty_shares
 from cdesb_dask.flags import Split
 from cdesb_dask.risk import BlockSource, RiskSums
@@ -24,13 +24,15 @@ from cdesb_dask.training.pools import (
 
 COMBINED = "combined"
 _MAX_CROSS_FITTED = 60_000  # with more labeled rows, the validation split is enough
+_DECISIVE = 0.02  # of the risk
 
+# For each fold, every estimator as fitted without it.
 Members = Mapping[int, list[DensityEstimator]]
 
 
 @dataclass(frozen=True)
 class Densities:
-    """The winner as it will be used, and, for each fold, as fitted without the test rows."""
+    """The winner as it will be used, and as it was judged on each fold."""
 
     final: Stack
     by_fold: dict[int, Stack]
@@ -47,47 +49,33 @@ class DensityFit:
     shifted: bool
 
     def run(self) -> Densities:
-        trainer, labeled, is_paper = self.trainer, self.trainer.labeled, self.settings.is_paper
-        tuned, record = self._tune()
-        if is_paper or len(labeled) > _MAX_CROSS_FITTED:
-            members: Members = dict.fromkeys(range(N_FOLDS), tuned)
-            if not is_paper:
-                train = np.flatnonzero(labeled.split == Split.TRAIN)
-                members = dict.fromkeys(members, trainer.fit(tuned, [train], "Fitting")[0])
-            held = labeled.part(Split.VALIDATION)
-        else:
-            others = [np.flatnonzero(labeled.fold != fold) for fold in range(N_FOLDS)]
-            members = dict(enumerate(trainer.fit(tuned, others, "Cross-fitting")))
-            held = labeled[labeled.split != Split.TEST]
+        tuned, estimators = self._tune()
+        members, held = self._hold_out(tuned)
+        shares = self._shares(members, held[held.split != Split.TEST])
+        by_fold, final_recalibration = self._combine(members, shares, held)
 
-        shares = self._shares(members, held)
-        combined = self._stacks(members, shares, held)
-        rivals = {0: [*trainer.alone(members[0]), combined[0]]}
-        test = labeled.part(Split.TEST)
-        sums = trainer.risk_sums(rivals, self._blocks(test, Split.TEST), "Testing")
-        only = np.eye(len(tuned) + 1)
-        names = [*record, COMBINED]
-        for name, its_shares in zip(names, only, strict=True):
-            record[name] = mixture_risk(sums, its_shares).as_record() | record.get(name, {})
-
-        winner = self._choose(sums, only)
-        by_fold = combined
+        test, names = held.part(Split.TEST), [*estimators, COMBINED]
+        rivals = {0: [*self.trainer.alone(members[0]), by_fold[0]]}
+        sums = self.trainer.risk_sums(rivals, self._blocks(test, Split.TEST), "Testing")
+        for name, only in zip(names, np.eye(len(names)), strict=True):
+            estimators[name] = mixture_risk(sums, only).as_record() | estimators.get(name, {})
+        winner = self._choose(sums, len(names))
         if names[winner] != COMBINED:
-            by_fold = {fold: trainer.alone(own)[winner] for fold, own in members.items()}
-        final = by_fold[0] if is_paper else self._refit(by_fold[0])
-        summary = mixture_risk(sums, only[winner]).as_record() | {
+            by_fold = {fold: self.trainer.alone(own)[winner] for fold, own in members.items()}
+            final_recalibration = None
+
+        final = self._refit(replace(by_fold[0], recalibration=final_recalibration))
+        record = {
+            **mixture_risk(sums, np.eye(len(names))[winner]).as_record(),
             "risk_form": "paper" if self._uses_paper_risk else "normalized",
-            "estimators": record,
+            **self._paper_risk(by_fold[0], test),
+            "estimators": estimators,
             "stack": dict(zip(names, shares.tolist(), strict=False)),
             "chosen": names[winner],
             "recalibrated": final.recalibration is not None,
-            "cross_fitted": members[0] is not members[1],
+            "cross_fitted": len(held) == len(self.trainer.labeled),
         }
-        if self.shifted:
-            blocks = paper_risk_blocks(test, self.unlabeled, Split.TEST)
-            paper = trainer.risk_sums({0: [by_fold[0]]}, blocks, "Testing")
-            summary |= mixture_risk(paper, np.ones(1)).as_record("paper_risk")
-        return Densities(final, by_fold, summary)
+        return Densities(final, by_fold, record)
 
     @property
     def _uses_paper_risk(self) -> bool:
@@ -112,6 +100,17 @@ class DensityFit:
         tuners = self.trainer.executor.together([partial(tune, e) for e in untuned])
         return [t.estimator for t in tuners], {t.estimator.name: t.record() for t in tuners}
 
+    def _hold_out(self, tuned: list[DensityEstimator]) -> tuple[Members, Pool]:
+        """Return fits, and the labeled galaxies for which their fold's fits are held-out ones."""
+        labeled, is_paper = self.trainer.labeled, self.settings.is_paper
+        if not is_paper and len(labeled) <= _MAX_CROSS_FITTED:
+            others = [np.flatnonzero(labeled.fold != fold) for fold in range(N_FOLDS)]
+            return dict(enumerate(self.trainer.fit(tuned, others, "Cross-fitting"))), labeled
+        is_train = labeled.split == Split.TRAIN
+        if not is_paper:
+            (tuned,) = self.trainer.fit(tuned, [np.flatnonzero(is_train)], "Fitting")
+        return dict.fromkeys(range(N_FOLDS), tuned), labeled[~is_train]
+
     def _shares(self, members: Members, held: Pool) -> np.ndarray:
         if len(members[0]) == 1:
             return np.ones(1)
@@ -121,26 +120,40 @@ class DensityFit:
             return best_shares(sums, np.array([member.name != "nn" for member in members[0]]))
         return thrifty_shares(sums, np.array([member.cost for member in members[0]]))
 
-    def _stacks(self, members: Members, shares: np.ndarray, held: Pool) -> dict[int, Stack]:
+    def _combine(
+        self, members: Members, shares: np.ndarray, held: Pool
+    ) -> tuple[dict[int, Stack], Recalibration | None]:
+        """Return stacks recalibrated without the test rows, and a recalibration with them."""
         kept = np.flatnonzero(shares)
         stacks = {
             fold: Stack([own[i] for i in kept], shares[kept].tolist(), self.trainer.n_features)
             for fold, own in members.items()
         }
         if self.settings.is_paper:
-            return stacks
-        factors = fit_recalibration(self.trainer.pit(stacks, held), held.weight)
-        return {fold: replace(stack, recalibration=factors) for fold, stack in stacks.items()}
+            return stacks, None
+        evidence = np.vstack([self.trainer.pit_and_mean(stacks, held), held.redshift, held.weight])
+        judged = fit_recalibration(*evidence[:, held.split != Split.TEST])
+        stacks = {fold: replace(stack, recalibration=judged) for fold, stack in stacks.items()}
+        return stacks, fit_recalibration(*evidence)
 
-    def _choose(self, sums: RiskSums, only: np.ndarray) -> int:
+    def _choose(self, sums: RiskSums, n_rivals: int) -> int:
         """Return the position of the winner on the test rows; the combination is last."""
-        risks, combined = [mixture_risk(sums, shares).value for shares in only], len(only) - 1
-        best = combined - int(np.argmin(risks[::-1]))
+        only, combined = np.eye(n_rivals), n_rivals - 1
+        best = combined - int(np.argmin([mixture_risk(sums, one).value for one in only[::-1]]))
         # The combination has already won on more rows than these, so noise must not unseat it.
-        decisive = self.settings.is_paper or is_better(sums, only[best], than=only[combined])
-        return best if decisive else combined
+        decisive = is_better(sums, only[best], than=only[combined], price=_DECISIVE)
+        return best if decisive or self.settings.is_paper else combined
+
+    def _paper_risk(self, stack: Stack, test: Pool) -> dict[str, float]:
+        if not self.shifted:
+            return {}
+        blocks = paper_risk_blocks(test, self.unlabeled, Split.TEST)
+        sums = self.trainer.risk_sums({0: [stack]}, blocks, "Testing")
+        return mixture_risk(sums, np.ones(1)).as_record("paper_risk")
 
     def _refit(self, stack: Stack) -> Stack:
+        if self.settings.is_paper:
+            return stack
         everything = [np.arange(len(self.trainer.labeled))]
-        members = self.trainer.fit(stack.members, everything, "Refitting", final=True)[0]
+        (members,) = self.trainer.fit(stack.members, everything, "Refitting", final=True)
         return replace(stack, members=members)

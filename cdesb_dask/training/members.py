@@ -10,7 +10,7 @@ import numpy as np
 from cdesb_dask.density.base import DensityEstimator, Problem
 from cdesb_dask.density.stack import Stack, mixture_sums
 from cdesb_dask.executor import Executor, row_blocks
-from cdesb_dask.grid import BLOCK_ROWS, cumulative_at
+from cdesb_dask.grid import BLOCK_ROWS, cumulative_at, trapezoid_weights
 from cdesb_dask.risk import Block, BlockSource, RiskSums
 from cdesb_dask.training.pools import Pool
 from cdesb_dask.training.tuning import Tuner
@@ -79,13 +79,12 @@ class Trainer:
         """Return the sums from which follows the risk of any mixture of the stacks."""
         return self.executor.sum(_risk_sums, stacks, blocks, label)
 
-    def pit(self, stacks: Mapping[int, Stack], held: Pool) -> np.ndarray:
-        """Return the (n,) PIT values of held-out galaxies."""
+    def pit_and_mean(self, stacks: Mapping[int, Stack], held: Pool) -> np.ndarray:
+        """Return the (2, n) PIT values and mean redshifts of held-out galaxies."""
         order = np.argsort(held.fold, kind="stable")
-        pieces = [held[order[rows]] for rows in row_blocks(len(held), 8 * BLOCK_ROWS)]
-        pit = np.empty(len(held))
-        pit[order] = np.concatenate(self.executor.map(_pit, stacks, pieces, "Checking calibration"))
-        return pit
+        pieces = [held[order[rows]] for rows in row_blocks(len(held), 4 * BLOCK_ROWS)]
+        found = self.executor.map(_pit_and_mean, stacks, pieces, "Checking calibration")
+        return np.hstack(found)[:, np.argsort(order)]
 
 
 def _fit(
@@ -107,9 +106,10 @@ def _risk_sums(stacks: ByFold, source: BlockSource) -> RiskSums:
     return sum(sums[1:], sums[0])
 
 
-def _pit(stacks: Mapping[int, Stack], held: Pool) -> np.ndarray:
-    pit = np.empty(len(held))
+def _pit_and_mean(stacks: Mapping[int, Stack], held: Pool) -> np.ndarray:
+    found = np.empty((2, len(held)))
     for fold in np.unique(held.fold):
-        stack, own = stacks[fold], held.fold == fold
-        pit[own] = cumulative_at(stack.pdf(held.x[own]), stack.z, held.redshift[own])
-    return pit
+        z, own = stacks[fold].z, held.fold == fold
+        pdf = stacks[fold].pdf(held.x[own])
+        found[:, own] = cumulative_at(pdf, z, held.redshift[own]), pdf @ (trapezoid_weights(z) * z)
+    return found

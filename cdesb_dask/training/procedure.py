@@ -69,7 +69,8 @@ def fit_model(
     densities = DensityFit(trainer, unlabeled, settings, shifted).run()
 
     test = labeled.part(Split.TEST)
-    domain = _domain(labeled, features.n_features, trainer.pit(densities.by_fold, test), test)
+    test_pit = trainer.pit_and_mean({0: densities.by_fold[0]}, test)[0]
+    domain = _domain(labeled, features.n_features, test_pit, test)
     x = unlabeled.sample.x[:_POPULATION_ROWS]
     blocks = [x[rows] for rows in row_blocks(len(x), 2 * BLOCK_ROWS)]
     population = normalize(executor.sum(_summed_pdf, densities.final, blocks), z)[0]
@@ -114,7 +115,9 @@ def _split_sizes(pool: Pool) -> dict[str, int]:
 
 
 def _edge_notes(record: dict[str, Any]) -> list[str]:
-    tuned = record["weights"]["candidates"] | record["estimators"]
+    weights = record["weights"]
+    tuned = {weights["chosen"]: weights["candidates"].get(weights["chosen"], {})}
+    tuned |= record["estimators"]
     return [
         f"The best {parameter} of {name}, {curve['best']:.4g}, is at the edge of its range."
         for name, its_record in tuned.items()

@@ -71,9 +71,10 @@ class Tuner(Generic[Tunable]):
         refit = {name: value for name, value in best.items() if axes[name].refit}
         self.estimator = fits[repr(refit)].with_params(**best)
         for position, (name, axis) in enumerate(axes.items()):
+            along: Any = (*at[:position], slice(None), *at[position + 1 :])
             self.curves[name] = {
                 "values": list(axis.values),
-                "risks": risks[(*at[:position], slice(None), *at[position + 1 :])].tolist(),
+                "risks": risks[along].tolist(),
                 "best": best[name],
                 "at_edge": axis.is_edge(best[name]),
             }

@@ -11,7 +11,7 @@ from cdesb_dask.weights.base import WeightEstimator
 
 _MAX_LOG_WEIGHT = 12.0
 _MAX_ROWS = 50_000  # of each pool
-_STEPS, _BATCH_ROWS = 1000, 512
+_STEPS, _BATCH_ROWS = 700, 512
 
 
 @dataclass
@@ -20,7 +20,7 @@ class ClassifierWeights(WeightEstimator):
 
     name = "classifier"
     n_units: int = 16
-    penalty: float = 0.1
+    penalty: float = 10.0
     seed: int = 0
 
     def fit(self, labeled: np.ndarray, unlabeled: np.ndarray) -> Self:
@@ -33,7 +33,7 @@ class ClassifierWeights(WeightEstimator):
         batch_rows = min(_BATCH_ROWS, len(x))
         network = MLPClassifier(
             (self.n_units,),
-            alpha=self.penalty * batch_rows / len(x) * 10,
+            alpha=self.penalty * batch_rows / len(x),  # scikit-learn divides it by the batch
             batch_size=batch_rows,
             max_iter=max(_STEPS * batch_rows // len(x) // 2, 1),
             n_iter_no_change=_STEPS,
@@ -54,4 +54,4 @@ class ClassifierWeights(WeightEstimator):
         return np.exp(np.minimum(hidden @ self.output_ + self.offset_, _MAX_LOG_WEIGHT))
 
     def search(self, n_labeled: int) -> dict[str, Axis]:
-        return {"penalty": Axis((0.1, 1.0, 10.0), refit=True)}
+        return {"penalty": Axis((3.0, 30.0), low=0.3, high=3000.0, refit=True)}

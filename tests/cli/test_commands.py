@@ -49,14 +49,18 @@ def test_the_demo_writes_a_whole_run(cdesb, tmp_path):
 def test_flags_override_a_config_file_and_a_plugin_reaches_the_workers(cdesb, small_job, tmp_path):
     (tmp_path / "mine.py").write_text(PLUGIN)
     config = tmp_path / "job.toml"
-    config.write_text('z-max = 2\nz_points = 21\nestimators = ["flat"]\nno-shift = true\nworkers = 1')
+    config.write_text(
+        'z-max = 2\nz_points = 21\nestimators = ["flat"]\nno-shift = true\nworkers = 1'
+    )
     options = "--config", config, "--plugin", tmp_path / "mine.py", "--out"
     model = tmp_path / "model"
     cdesb("fit", small_job.labeled, small_job.unlabeled, "--z-max", 3, *options, model).finish()
     cdesb("predict", model, small_job.unlabeled, *options, tmp_path / "pz").finish()
     z = xr.open_zarr(tmp_path / "pz")["z"]
     assert (len(z), z[-1]) == (21, 3)
-    assert "--plugin" in cdesb("predict", model, small_job.unlabeled, "--out", tmp_path / "x").finish(2)
+    assert "--plugin" in cdesb(
+        "predict", model, small_job.unlabeled, "--out", tmp_path / "x"
+    ).finish(2)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,17 @@ from cdesb_dask.io.shards import read_journal
 
 
 def predicting(job, out, chunk_rows=12):
-    return "predict", job.model, job.catalog, "--out", out, "--chunk-rows", chunk_rows, "--workers", 2
+    return (
+        "predict",
+        job.model,
+        job.catalog,
+        "--out",
+        out,
+        "--chunk-rows",
+        chunk_rows,
+        "--workers",
+        2,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +45,9 @@ def assert_undisturbed(out, job):
 def test_a_worker_killed_during_predict(cdesb, job, tmp_path):
     command = cdesb(*predicting(job, tmp_path))
     command.wait_until(lambda: len(read_journal(tmp_path)) >= 5)
-    sockets = [s for p in [psutil.Process(command.pid), *command.family()] for s in p.net_connections()]
+    sockets = [
+        s for p in [psutil.Process(command.pid), *command.family()] for s in p.net_connections()
+    ]
     assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
     for worker in command.workers():
         worker.kill()
@@ -87,7 +99,9 @@ def test_writes_that_the_system_refuses_can_be_resumed(cdesb, job, tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
     def write(**options):
-        return cdesb("predict", job.model, job.catalog, "--out", tmp_path, "--chunk-rows", 890, **options)
+        return cdesb(
+            "predict", job.model, job.catalog, "--out", tmp_path, "--chunk-rows", 890, **options
+        )
 
     assert "Repeat the command" in write(preexec_fn=limit).finish(1)
     write().finish()
@@ -100,7 +114,9 @@ def test_too_little_space_is_noticed_before_the_work(job, tmp_path, monkeypatch)
         cdesb_dask.predict(job.model, job.catalog, tmp_path / "pz")
     assert refusal.value.errno == errno.ENOSPC
     assert not (tmp_path / "pz" / "pdf").exists()
-    assert "pdf" not in cdesb_dask.predict(job.model, job.catalog, tmp_path / "pz", storage="summaries")
+    assert "pdf" not in cdesb_dask.predict(
+        job.model, job.catalog, tmp_path / "pz", storage="summaries"
+    )
 
 
 def test_an_interrupted_run_keeps_its_fit(cdesb, job, tmp_path, quick):

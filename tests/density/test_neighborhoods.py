@@ -38,7 +38,7 @@ def test_kernn_matches_brute_force_and_zero_weights_count_equally(ramp, fit, wei
     pool, queries = ramp(200), ramp(10, seed=1).x
     kernn = fit(KernelNeighbors(7, 0.05), replace(pool, weight=weight * pool.weight))
     near = np.argsort(cdist(queries, pool.x))[:, :7, None]
-    expected = (pool.weight[near] ** weight * stats.norm.pdf(kernn.z_, pool.redshift[near], 0.05))
+    expected = pool.weight[near] ** weight * stats.norm.pdf(kernn.z_, pool.redshift[near], 0.05)
     np.testing.assert_allclose(kernn.pdf(queries), normalize(expected.sum(1), kernn.z_), atol=2e-4)
 
 

@@ -25,7 +25,9 @@ def dense_series(pool, queries, z, epsilon, n_eigenfunctions):
     psi = vectors[:, -n_eigenfunctions:] * np.sqrt(len(pool))
     extended = np.exp(-cdist(queries, pool.x, "sqeuclidean") / 4 / epsilon) @ psi
     angles = 2 * np.pi * np.array([1, 2])[:, None, None] * (pool.redshift[:, None] - z)
-    return extended / values[-n_eigenfunctions:] @ psi.T @ (1 + 2 * np.cos(angles).sum(0)) / len(pool)
+    return (
+        extended / values[-n_eigenfunctions:] @ psi.T @ (1 + 2 * np.cos(angles).sum(0)) / len(pool)
+    )
 
 
 @pytest.mark.parametrize(("n_landmarks", "tolerance"), [(500, 1e-3), (150, 0.1)])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdesb_dask.density.recalibration import fit_recalibration, recalibrate
+from cdesb_dask.density.recalibration import fit_recalibration
 from cdesb_dask.density.stack import best_shares, mixture_risk, mixture_sums, thrifty_shares
 from cdesb_dask.grid import cumulative_at, normalize
 from cdesb_dask.training.pools import Pool, normalized_risk_blocks
@@ -41,18 +41,37 @@ def test_the_dearer_of_two_twins_is_dropped_but_a_useful_member_stays(costs, dro
     assert np.flatnonzero(thrifty_shares(sums, np.array(costs)) == 0).tolist() == [dropped]
 
 
+def recalibrated(pdf, redshift):
+    means = np.trapezoid(pdf * Z, Z)
+    found = fit_recalibration(cumulative_at(pdf, Z, redshift), means, redshift, np.ones(len(pdf)))
+    return found.apply(pdf.copy(), Z)
+
+
 def test_recalibration_mends_densities_that_are_too_wide_and_shifted():
     fitted, fresh = np.random.default_rng(0).normal(0.5, 0.05, (2, 4000))
-    pdf = normal(4000, 0.48, 0.07)
-    factors = fit_recalibration(cumulative_at(pdf, Z, fitted), np.ones(4000))
-    before = stats.kstest(cumulative_at(pdf, Z, fresh), "uniform").statistic
-    after = stats.kstest(cumulative_at(recalibrate(pdf, Z, factors), Z, fresh), "uniform").statistic
-    assert before > 0.15
+    pdf = normal(4000, 0.49, 0.06)
+    mended = recalibrated(pdf, fitted)
+    before, after = (stats.kstest(cumulative_at(f, Z, fresh), "uniform")[0] for f in (pdf, mended))
+    assert before > 0.09
     assert after < 0.03
-    np.testing.assert_allclose(np.trapezoid(pdf, Z), 1, atol=1e-5)
+    np.testing.assert_allclose(np.trapezoid(mended, Z), 1, atol=1e-5)
+
+
+def test_recalibration_mends_means_that_are_drawn_to_the_middle():
+    random = np.random.default_rng(0)
+    truth = random.uniform(0.3, 0.7, 8000)
+    pdf = stats.norm.pdf(Z, 0.5 + 0.92 * (truth[:, None] - 0.5), 0.05).astype("f4")
+    mended = recalibrated(pdf, random.normal(truth, 0.05))
+    before, after = (np.abs(np.trapezoid(f * Z, Z) - truth).max() for f in (pdf, mended))
+    assert after < 0.3 * before
 
 
 def test_calibrated_densities_are_mostly_left_alone():
-    random = np.random.default_rng(0)
-    kept = [fit_recalibration(random.random(1000), random.exponential(size=1000)) for _ in range(100)]
-    assert sum(factors is not None for factors in kept) < 40
+    random, n_kept = np.random.default_rng(0), 0
+    for _ in range(100):
+        means, misses = random.random(3000), random.normal(size=3000)
+        weights = random.exponential(size=3000)
+        n_kept += bool(
+            fit_recalibration(stats.norm.cdf(misses), means, means + misses / 9, weights)
+        )
+    assert n_kept < 30

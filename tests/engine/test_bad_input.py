@@ -63,7 +63,9 @@ def test_an_existing_output_is_kept_unless_asked_and_the_users_files_always(smal
     with pytest.raises(InputError, match="pass --overwrite"):
         cdesb_dask.predict(small_job.model, small_job.unlabeled, out)
     assert contents(out) == before
-    cdesb_dask.predict(small_job.model, small_job.unlabeled, out, overwrite=True, storage="summaries")
+    cdesb_dask.predict(
+        small_job.model, small_job.unlabeled, out, overwrite=True, storage="summaries"
+    )
     assert (out / "notes.txt").read_text() == "mine"
     assert not (out / "pdf").exists()
 
@@ -118,7 +120,9 @@ def test_a_damaged_store_is_refused(small_job, tmp_path, store, file, spoil):
         cdesb_dask.info(copy)
 
 
-def test_labeled_rows_without_a_redshift_are_counted_and_keep_their_place(small_job, tmp_path, quick):
+def test_labeled_rows_without_a_redshift_are_counted_and_keep_their_place(
+    small_job, tmp_path, quick
+):
     labeled = pd.read_parquet(small_job.labeled)
     labeled.loc[:2, "redshift"] = [np.nan, -1, 99]
     cdesb_dask.run(labeled, small_job.unlabeled, tmp_path, **quick)

@@ -53,7 +53,9 @@ def test_a_fit_on_workers_equals_the_one_in_memory(
 ):
     record, expected = in_memory(*pools, z_points=41, **settings)
     with local_client(workers, processes):
-        model = cdesb_dask.fit(*pools, tmp_path / "m", z_points=41, chunk_rows=chunk_rows, **settings)
+        model = cdesb_dask.fit(
+            *pools, tmp_path / "m", z_points=41, chunk_rows=chunk_rows, **settings
+        )
         result = cdesb_dask.predict(model, pools[1], tmp_path / "pz", chunk_rows=chunk_rows).load()
     assert_same(result, expected)
     for name, stored in load_record(model)["estimators"].items():
@@ -82,7 +84,9 @@ def test_all_unlabeled_rows_can_enter_the_risk(pools, tmp_path, monkeypatch, qui
     options = quick | {"preset": "paper", "threshold": 0}
     few, whole, ragged = (
         load_record(cdesb_dask.fit(*pools, tmp_path / str(number), **options, **extra))
-        for number, extra in enumerate([{}, {"tune_rows": "all"}, {"tune_rows": "all", "chunk_rows": 131}])
+        for number, extra in enumerate(
+            [{}, {"tune_rows": "all"}, {"tune_rows": "all", "chunk_rows": 131}]
+        )
     )
     assert ragged["risk"] == pytest.approx(whole["risk"], rel=1e-5)
     assert whole["risk"] != few["risk"]

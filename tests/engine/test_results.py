@@ -64,10 +64,14 @@ def through_astropy(name, **options):
     [
         lambda frame, _: Table.from_pandas(frame),
         lambda frame, _: frame.to_xarray(),
-        lambda frame, _: frame.rename(columns=lambda name: name.upper().replace("MAG_ERR", "MAGERR")),
+        lambda frame, _: frame.rename(
+            columns=lambda name: name.upper().replace("MAG_ERR", "MAGERR")
+        ),
         saved("a.zarr", cdesb_dask.ingest),
         saved("a.csv", lambda frame, path: frame.to_csv(path, index=False)),
-        saved("b.csv", lambda f, p: f.to_csv(p, index=False, sep=";", decimal=",", encoding="utf-16")),
+        saved(
+            "b.csv", lambda f, p: f.to_csv(p, index=False, sep=";", decimal=",", encoding="utf-16")
+        ),
         through_astropy("a.fits"),
         through_astropy("a.fits.gz"),
         through_astropy("a.hdf5", path="photometry"),
@@ -77,7 +81,9 @@ def through_astropy(name, **options):
         through_astropy("a.cat", format="ascii.commented_header"),
     ],
 )
-def test_one_table_in_every_form_gives_identical_densities(small_job, frame, expected, tmp_path, form):
+def test_one_table_in_every_form_gives_identical_densities(
+    small_job, frame, expected, tmp_path, form
+):
     result = cdesb_dask.predict(small_job.model, form(frame, tmp_path), tmp_path / "pz")
     xr.testing.assert_equal(result.load(), expected)
 
@@ -152,7 +158,9 @@ class Plane(cdesb_dask.DensityEstimator):
         return self
 
     def predict(self, x):
-        return stats.norm.pdf(self.z_, np.c_[x, np.ones(len(x))] @ self.slopes_[:, None], self.width)
+        return stats.norm.pdf(
+            self.z_, np.c_[x, np.ones(len(x))] @ self.slopes_[:, None], self.width
+        )
 
 
 def test_the_users_own_estimator_is_tuned_saved_and_used(small_job, tmp_path, quick):

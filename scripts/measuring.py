@@ -1,0 +1,80 @@
+"""What the benchmarks share: running `cdesb` while watching its time and memory, and scoring."""
+
+import os
+import runpy
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+Z_MAX = {"sdss": 1.2, "des": 1.6, "dc2": 3.0}
+CDESB = sys.executable, "-m", "cdesb_dask"
+
+
+@dataclass(frozen=True)
+class Usage:
+    """Wall time, and the peaks in GB: of all processes together, and of the largest one."""
+
+    seconds: float
+    memory: float
+    process_memory: float
+
+
+def shared_folder() -> Path:
+    if "CDESB_DATA" not in os.environ:
+        raise SystemExit("Set CDESB_DATA to the folder that holds data/ and bench/.")
+    return Path(os.environ["CDESB_DATA"]).resolve()
+
+
+def cores(count: int) -> set[int]:
+    return set(sorted(os.sched_getaffinity(0))[:count])
+
+
+def measure(*arguments: object, n_cores: int = 2) -> Usage:
+    """Run a command of `cdesb` with a worker on each of `n_cores` cores, and on no others."""
+    command = [*CDESB, *map(str, arguments), "--workers", str(n_cores), "--overwrite"]
+    total = largest = 0
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        driver = psutil.Popen(
+            command,
+            stdout=log,
+            stderr=log,
+            preexec_fn=lambda: os.sched_setaffinity(0, cores(n_cores)),
+        )
+        while driver.poll() is None:
+            with suppress(psutil.Error):
+                sizes = [p.memory_info().rss for p in (driver, *driver.children(recursive=True))]
+                total, largest = max(total, sum(sizes)), max(largest, *sizes)
+            with suppress(subprocess.TimeoutExpired, psutil.TimeoutExpired):
+                driver.wait(0.2)
+        seconds = time.perf_counter() - start
+        if driver.returncode:
+            log.seek(0)
+            raise SystemExit(log.read())
+    return Usage(seconds, total / 1e9, largest / 1e9)
+
+
+def pools(scenario: Path) -> tuple[Path, Path]:
+    return scenario / "labeled.parquet", scenario / "unlabeled.parquet"
+
+
+def score(result: Path, scenario: Path) -> dict[str, float]:
+    scorer = runpy.run_path(str(shared_folder() / "bench" / "score.py"))
+    return scorer["score_store"](result, scenario / "truth.parquet")
+
+
+def print_row(cells: Iterable[object]) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print()
+    print_row(names)
+    print_row("---" for _ in names)
