@@ -11,8 +11,8 @@ from cdesb_dask.compiled import kernel
 SUMMARIES = ("z_mean", "z_median", "z_mode", "z_std", "z_lo68", "z_hi68")
 _SUMMARY_LEVELS = np.array([0.158655, 0.5, 0.841345])
 
-# 512 densities of 301 nodes are 0.6 MB, which stays in the cache from one step to the next.
-BLOCK_ROWS = 512
+# 1,024 densities of 301 nodes are 1.2 MB, which stays in the cache from one step to the next.
+BLOCK_ROWS = 1024
 
 
 def trapezoid_weights(z: np.ndarray) -> np.ndarray:
@@ -76,6 +76,21 @@ def summarize(pdf: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
 
 
 @kernel
+def running_integral(f: np.ndarray, half_steps: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """For kernels: return one density's (m,) CDF, as a view of (2, m + 8) zeroed `room`."""
+    masses, cdf = room[0], room[1]
+    for cell in range(len(half_steps)):
+        masses[cell + 8] = (f[cell] + f[cell + 1]) * half_steps[cell]
+    # Each sum builds on the one eight nodes back, so that eight are taken at once.
+    for node in range(len(f)):
+        recent = masses[node]
+        for lag in range(1, 8):
+            recent += masses[node + lag]
+        cdf[node + 8] = cdf[node] + recent
+    return cdf[8:]
+
+
+@kernel
 def _normalize(pdf: np.ndarray, weights: np.ndarray) -> None:
     for row in range(len(pdf)):
         area = pdf.dtype.type(0)
@@ -118,24 +133,22 @@ def _moments(pdf: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
 @kernel
 def _quantiles(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray) -> np.ndarray:
     found = np.empty((len(pdf), len(levels)))
-    cdf = np.zeros(len(z))
+    half_steps, room = (
+        ((z[1:] - z[:-1]) / 2).astype(pdf.dtype),
+        np.zeros((2, len(z) + 8), pdf.dtype),
+    )
     for row in range(len(pdf)):
         f = pdf[row]
-        area = 0.0
-        for cell in range(len(z) - 1):
-            area += 0.5 * (z[cell + 1] - z[cell]) * (f[cell] + f[cell + 1])
-            cdf[cell + 1] = area
+        cdf = running_integral(f, half_steps, room)
         for column in range(len(levels)):
-            target = max(levels[column], 1e-12) * area
-            cell, above = 0, len(z) - 1
-            while above - cell > 1:
-                middle = (cell + above) // 2
-                if cdf[middle] < target:
-                    cell = middle
-                else:
-                    above = middle
+            target = pdf.dtype.type(max(levels[column], 1e-12) * cdf[-1])
+            # Counting vectorises, where a bisection would guess every other branch wrong.
+            below = np.int32(0)
+            for node in range(len(z) - 1):
+                below = np.int32(below + np.int32(cdf[node] < target))
+            cell = max(below - 1, 0)
             # The CDF is quadratic within a cell; this root is stable where the slope vanishes.
             step, left, rest = z[cell + 1] - z[cell], np.float64(f[cell]), target - cdf[cell]
             root = np.sqrt(max(left * left + 2 * (f[cell + 1] - left) / step * rest, 0.0))
-            found[row, column] = z[cell] + min(2 * rest / (left + root), step)
+            found[row, column] = z[cell] + min(max(2 * rest / (left + root + 1e-300), 0), step)
     return found

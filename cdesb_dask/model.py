@@ -14,7 +14,7 @@ from cdesb_dask.weights.base import WeightEstimator
 
 _EDGE_WIDTH = 0.02  # of the grid
 _EDGE_MASS = 0.02
-_BATCH_ROWS = 16 * BLOCK_ROWS  # for the steps that have only a few numbers per galaxy
+_BATCH_ROWS = 8 * BLOCK_ROWS  # for the steps that have only a few numbers per galaxy
 
 
 @dataclass(frozen=True)

@@ -90,16 +90,15 @@ def stages(work: Path) -> None:
     photometry = columns.photometry(table.read(columns.names))
     x, result = model.features.transform(photometry), model.predict(photometry)
     blocks, n_features = row_blocks(n_rows, BLOCK_ROWS), model.features.n_features
+    pieces = row_blocks(n_rows, 8 * BLOCK_ROWS)
     steps: dict[str, Callable[[], object]] = {
         "read the rows": lambda: columns.photometry(table.read(columns.names)),
         "features": lambda: model.features.transform(photometry),
         "β̂": lambda: sum(len(model.weights.predict(x[b, :n_features])) for b in blocks),
         "densities": lambda: sum(len(model.density.pdf(x[b])) for b in blocks),
         "summaries": lambda: sum(len(summarize(result["pdf"][b], model.z)) for b in blocks),
-        "all computing, with flags": lambda: model.predict(photometry),
-        "compress and write": lambda: write_shard(
-            work / "pz.zarr", slice(0, n_rows), result.items()
-        ),
+        "all computing, with flags": lambda: sum(len(model.predict(photometry[p])) for p in pieces),
+        "compress and write": lambda: write_shard(work / "pz.zarr", slice(0, n_rows), [result]),
     }
     with threadpool_limits(1):
         costs = {name: best_seconds(step) / n_rows * 1e6 for name, step in steps.items()}

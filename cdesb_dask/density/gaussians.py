@@ -27,47 +27,84 @@ def add_gaussians(
 
     `means` and `widths` (standard deviations) are in units of z. All broadcast to (k, n).
     """
-    step = np.float32(z[1] - z[0])
-    in_nodes = (means - np.float32(z[0])) / step, widths / step, areas / step
-    _add_all(pdf, *(np.array(a, np.float32, order="C") for a in np.broadcast_arrays(*in_nodes)))
+    parts = (np.array(a, np.float32, order="C") for a in np.broadcast_arrays(means, widths, areas))
+    _add_all(pdf, *_windows(np.float32(z[0]), np.float32(z[1] - z[0]), len(z), *parts))
     return pdf
 
 
 @kernel
-def _add_all(pdf: np.ndarray, means: np.ndarray, widths: np.ndarray, areas: np.ndarray) -> None:
-    n_nodes, blur, stride = pdf.shape[1], np.float32(_BLUR), np.float32(_STRIDE)
-    n_coarse = (n_nodes // (_STRIDE * _LANES) + 1) * _LANES
-    nodes = np.arange(n_nodes + _TAPS + 2 * _LANES).astype(np.float32)
-    # Row 0 is the fine grid and row 1 the coarse one, padded to spare the loops their remainders.
-    totals, phases = (
-        np.empty((2, len(nodes)), np.float32),
-        np.empty((_STRIDE, n_coarse), np.float32),
+def _windows(
+    start: float,
+    step: float,
+    n_nodes: int,
+    means: np.ndarray,
+    widths: np.ndarray,
+    areas: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Lay the Gaussians on one line of nodes: the fine grid, then the coarse one.
+
+    Return their centres, scales and heights there, first nodes, and numbers of SIMD vectors.
+    """
+    zero, one, blur, stride = np.float32(0), np.float32(1), np.float32(_BLUR), np.float32(_STRIDE)
+    coarse_start, coarse_size = _layout(n_nodes)
+    firsts, lengths = np.empty(means.shape, np.int32), np.empty(means.shape, np.int32)
+    for part in range(len(means)):
+        for row in range(means.shape[1]):
+            mean, width = (means[part, row] - start) / step, widths[part, row] / step
+            is_wide = width * width > (one + one) * blur * blur
+            mean = mean / stride + np.float32(_MARGIN) if is_wide else mean
+            width = np.sqrt(max(width * width - blur * blur, zero)) / stride if is_wide else width
+            size = np.float32(coarse_size + _TAPS if is_wide else n_nodes)
+            first = np.floor(min(max(mean - _REACH * width + one, zero), size))
+            last = np.floor(min(max(mean + _REACH * width + one, zero), size))
+            means[part, row], widths[part, row] = mean - first, np.float32(32**-0.5) / width
+            areas[part, row] /= step * width * np.float32(np.sqrt(2 * np.pi))
+            firsts[part, row] = np.int32(first + np.float32(coarse_start if is_wide else 0))
+            lengths[part, row] = np.int32(np.ceil((last - first) / np.float32(_LANES)))
+    return means, widths, areas, firsts, lengths
+
+
+@kernel
+def _layout(n_nodes: int) -> tuple[int, int]:
+    """Return where the coarse grid starts, and its size; padding spares loops their remainders."""
+    size = (n_nodes // (_STRIDE * _LANES) + 1) * _LANES
+    return _STRIDE * size + _LANES, size
+
+
+@kernel
+def _add_all(
+    pdf: np.ndarray,
+    centers: np.ndarray,
+    scales: np.ndarray,
+    heights: np.ndarray,
+    firsts: np.ndarray,
+    lengths: np.ndarray,
+) -> None:
+    coarse_start, coarse_size = _layout(pdf.shape[1])
+    line = np.empty(coarse_start + coarse_size + _TAPS + _LANES, np.float32)
+    nodes, phases = (
+        np.arange(len(line)).astype(np.float32),
+        np.empty((_STRIDE, coarse_size), np.float32),
     )
+    coarse = line[coarse_start:]
     for row in range(len(pdf)):
-        totals[:] = 0
-        for part in range(len(means)):
-            mean, width, level, size = means[part, row], widths[part, row], 0, n_nodes
-            if width * width > 2 * _BLUR * _BLUR:
-                mean, level, size = mean / stride + np.float32(_MARGIN), 1, n_coarse + _TAPS
-                width = np.sqrt(width * width - blur * blur) / stride
-            first = int(min(max(mean - _REACH * width + 1, 0), size))
-            last = int(min(max(mean + _REACH * width + 1, 0), size))
-            count = (last - first + _LANES - 1) // _LANES * _LANES
-            height = areas[part, row] / (width * np.float32(np.sqrt(2 * np.pi)))
-            scale = np.float32(32**-0.5) / width
-            for node in range(np.uint64(first), np.uint64(first + count)):
-                totals[level, node] += height * _bell((nodes[node] - mean) * scale)
+        line[:] = 0
+        for part in range(len(centers)):
+            center, scale, height = centers[part, row], scales[part, row], heights[part, row]
+            first = np.uint64(firsts[part, row])
+            for node in range(np.uint64(_LANES * lengths[part, row])):
+                line[first + node] += height * _bell((nodes[node] - center) * scale)
         for phase in range(_STRIDE):
-            for node in range(n_coarse):
+            for node in range(coarse_size):
                 blurred = np.float32(0)
                 for tap in range(_TAPS):
-                    blurred += _BLURRING[phase, tap] * totals[1, node + tap]
+                    blurred += _BLURRING[phase, tap] * coarse[node + tap]
                 phases[phase, node] = blurred
-        for node in range(n_nodes // _STRIDE + 1):
+        for node in range(coarse_size):
             for phase in range(_STRIDE):
-                totals[0, _STRIDE * node + phase] += phases[phase, node]
-        for node in range(n_nodes):
-            pdf[row, node] += totals[0, node]
+                line[_STRIDE * node + phase] += phases[phase, node]
+        for node in range(pdf.shape[1]):
+            pdf[row, node] += line[node]
 
 
 @kernel

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from cdesb_dask.compiled import kernel
 from cdesb_dask.density import network
 from cdesb_dask.density.base import DensityEstimator, Problem, tempered
 from cdesb_dask.density.gaussians import add_gaussians
@@ -70,14 +71,11 @@ class MixtureNetworks(DensityEstimator):
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        inputs, z = self._inputs(x), self.z_.astype(np.float32)
-        outputs = (network.forward(layers, inputs)[1][-1] for layers in self.networks_)
-        shares, means, widths = np.hstack([network.mixture(output) for output in outputs])
-        # No narrower than the grid can draw, and never so far off it that nothing is left.
-        widths = np.sqrt((widths * self.z_scale_) ** 2 + (0.4 * (z[1] - z[0])) ** 2)
-        means = (means * self.z_scale_ + self.z_center_).clip(z[0] - 3 * widths, z[-1] + 3 * widths)
-        pdf = np.zeros((len(x), len(z)), np.float32)
-        return add_gaussians(pdf, self.z_, means, widths, shares)
+        inputs, z = self._inputs(x), (self.z_ - self.z_center_) / self.z_scale_
+        outputs = np.array([network.output(layers, inputs) for layers in self.networks_])
+        shares, means, widths = (part.reshape(-1, len(x)) for part in network.mixture(outputs))
+        _keep_drawable(means, widths, z.astype(np.float32))
+        return add_gaussians(np.zeros((len(x), len(z)), np.float32), z, means, widths, shares)
 
     def search(self, problem: Problem) -> list[dict[str, Axis]]:
         return [{"weight_power": Axis((0.0, 0.25), high=1.0, refit=True, margin=_LUCK)}]
@@ -120,6 +118,17 @@ class MixtureNetworks(DensityEstimator):
     def _inputs(self, x: np.ndarray) -> np.ndarray:
         # Nearly linear through the bulk of the galaxies, and gentle with the outliers.
         return network.with_ones(3.5 * np.arcsinh(x / 2))
+
+
+@kernel
+def _keep_drawable(means: np.ndarray, widths: np.ndarray, z: np.ndarray) -> None:
+    """Make Gaussians no narrower than the grid can draw, and not so far off that nothing shows."""
+    first, last, finest = z[0], z[-1], np.float32(0.4) * (z[1] - z[0])
+    for part in range(len(means)):
+        for row in range(means.shape[1]):
+            width = widths[part, row] = np.sqrt(widths[part, row] ** 2 + finest * finest)
+            reach = np.float32(3) * width
+            means[part, row] = min(max(means[part, row], first - reach), last + reach)
 
 
 def _usual_steps(n_rows: int) -> int:

@@ -42,11 +42,20 @@ def forward(layers: Layers, inputs: np.ndarray) -> tuple[list[np.ndarray], list[
     return values, sums
 
 
-def mixture(output: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the (k, n) shares, means and widths in an output."""
-    logits, means, log_widths = output.reshape(3, -1, output.shape[1])
-    shares = np.exp(np.maximum(logits - logits.max(axis=0), -30))
-    return shares / shares.sum(axis=0), means, np.exp(log_widths.clip(*_LOG_WIDTH_RANGE))
+def output(layers: Layers, inputs: np.ndarray) -> np.ndarray:
+    """Return the last of `forward`, without keeping the rest in the cache."""
+    for layer in layers[:-1]:
+        inputs = _activate(layer @ inputs)
+    return layers[-1] @ inputs
+
+
+def mixture(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the (..., k, n) shares, means and widths in (..., 3k, n) outputs."""
+    k = outputs.shape[-2] // 3
+    logits, means, log_widths = (outputs[..., part * k : (part + 1) * k, :] for part in range(3))
+    shares = np.exp((logits - logits.max(axis=-2, keepdims=True)).clip(-30, 0))
+    shares /= shares.sum(axis=-2, keepdims=True)
+    return shares, means, np.exp(log_widths.clip(*_LOG_WIDTH_RANGE))
 
 
 def gradient(layers: Layers, inputs: np.ndarray, target: np.ndarray, weight: np.ndarray) -> Layers:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from cdesb_dask.compiled import kernel
-from cdesb_dask.grid import normalize, trapezoid_weights
+from cdesb_dask.grid import normalize, running_integral, trapezoid_weights
 
 _ORDER = 4
 _NORMS = np.sqrt(2 * np.arange(_ORDER + 1) + 1)
@@ -77,14 +77,11 @@ def _multiply(
     pdf: np.ndarray, z: np.ndarray, polynomial: np.ndarray, means: np.ndarray, tilts: np.ndarray
 ) -> None:
     c0, c1, c2, c3, c4 = polynomial
-    step, ranks = z[1] - z[0], np.empty_like(z)
+    steps, room = z[1:] - z[:-1], np.zeros((2, len(z) + 8), np.float32)
     for row in range(len(pdf)):
         f, mean, tilt = pdf[row], means[row], tilts[row]
-        ranks[0] = rank = np.float32(-1)
-        for node in range(len(z) - 1):
-            rank += (f[node] + f[node + 1]) * step
-            ranks[node + 1] = rank
+        twice_cdf = running_integral(f, steps, room)
         for node in range(len(z)):
-            u = ranks[node]
+            u = twice_cdf[node] - np.float32(1)
             factor = c0 + u * (c1 + u * (c2 + u * (c3 + u * c4))) + tilt * (z[node] - mean)
             f[node] *= min(max(factor, _MIN_FACTOR), _MAX_FACTOR)

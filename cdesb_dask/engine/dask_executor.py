@@ -3,8 +3,8 @@
 import ctypes
 import functools
 import itertools
+import multiprocessing
 import operator
-import os
 import pickle
 import platform
 import threading
@@ -26,7 +26,7 @@ from cdesb_dask.executor import Executor, Result, Task, row_blocks
 _MAX_EMBEDDED_BYTES = 50_000
 _TASKS_PER_THREAD = 4
 _MIN_WAVE = 32  # also what an adaptive cluster sees before it has any workers
-_SUM_WAVE, _FAN_IN = 4096, 16
+_SUM_WAVE, _FAN_IN = 2048, 8
 
 
 @dataclass(frozen=True)
@@ -72,18 +72,22 @@ class DaskExecutor(Executor):
                 self.client.cancel(list(positions))
 
     def sum(self, task: Task[Result], shared: Any, items: Sequence[Any], label: str = "") -> Result:
-        totals = []
+        totals: list[Result] = []
         with self._stage(task, shared, label, len(items)) as (submit, advance):
-            for wave in row_blocks(len(items), _SUM_WAVE):
-                futures = [submit(item) for item in items[wave]]
-                for future in futures:
+
+            def tree(leaves: Sequence[Any]) -> Future:
+                """Add in a fixed order, and depth first, so that results never pile up."""
+                if len(leaves) == 1:
+                    future = submit(leaves[0])
                     future.add_done_callback(lambda _: advance(1))
-                # A fixed tree, so that the rounding never depends on which task ends first.
-                while len(futures) > 1:
-                    groups = row_blocks(len(futures), _FAN_IN)
-                    futures = [self.client.submit(_add, *futures[g], pure=False) for g in groups]
-                totals.append(futures[0].result())
-        return _add(*totals)
+                    return future
+                branches = row_blocks(len(leaves), -(-len(leaves) // _FAN_IN))
+                parts = [tree(leaves[branch]) for branch in branches]
+                return self.client.submit(_add, *parts, pure=False, priority=1)
+
+            for wave in row_blocks(len(items), _SUM_WAVE):
+                totals = [_add(*totals, tree(items[wave]).result())]
+        return totals[0]
 
     def together(self, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
         threads = ThreadPoolExecutor(len(jobs))
@@ -136,8 +140,8 @@ def _unpack(parcel: _Parcel) -> tuple[Task[Any], Any, ThreadpoolController]:
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """Undo Dask's eager trimming, under which every block of densities faults its pages in anew."""
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+    """Stop a worker's heap from shrinking, or every block of densities faults its pages in anew."""
+    if multiprocessing.parent_process() and platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold = -1, -3
         ctypes.CDLL(None).mallopt(trim_threshold, 64 << 20)
         ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)

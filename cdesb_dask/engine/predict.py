@@ -4,7 +4,7 @@ import errno
 import logging
 import shutil
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,12 @@ import numpy as np
 
 from cdesb_dask.engine.census import Catalog
 from cdesb_dask.engine.job import JobOptions
-from cdesb_dask.executor import Executor
+from cdesb_dask.executor import Executor, row_blocks
 from cdesb_dask.flags import Flag
 from cdesb_dask.io.manifest import find_manifest
 from cdesb_dask.io.output import Output
 from cdesb_dask.io.results import Storage, compact, result_variables, stored_row_bytes
+from cdesb_dask.io.shard_file import CHUNK_ROWS
 from cdesb_dask.io.shards import (
     ShardedStore,
     Variable,
@@ -30,7 +31,7 @@ from cdesb_dask.photometry import Photometry
 
 Predictor = Callable[[Photometry, slice], dict[str, np.ndarray]]
 
-_TRIAL_ROWS = 2048
+_PIECE_ROWS = 4 * CHUNK_ROWS
 log = logging.getLogger("cdesb")
 
 
@@ -65,18 +66,24 @@ class ResultPlan:
         taken = ["z", *result_variables(0, int, "full"), *self.extra]
         return array_names(self.catalog.columns.keep, taken)
 
-    def arrays(self, rows: slice) -> dict[str, np.ndarray]:
-        result, id_column = (
-            self.predictor(self.catalog.photometry(rows), rows),
+    def pieces(self, rows: slice) -> Iterator[dict[str, np.ndarray]]:
+        """Yield the result's arrays for these rows, a few thousand at a time."""
+        photometry, id_column, kept = (
+            self.catalog.photometry(rows),
             self.catalog.columns.id,
+            self.kept,
         )
-        carried = self.catalog.read([*self.kept, *([id_column] if id_column else [])], rows)
-        result["id"] = carried[id_column] if id_column else np.arange(rows.start, rows.stop)
-        if self.storage == "compact":
-            compact(result["pdf"], self.z)
-        elif self.storage == "summaries":
-            del result["pdf"]
-        return result | {name: carried[column] for column, name in self.kept.items()}
+        read = self.catalog.read([*kept, *([id_column] if id_column else [])], rows)
+        carried = {name: read[column] for column, name in kept.items()}
+        carried["id"] = read[id_column] if id_column else np.arange(rows.start, rows.stop)
+        for piece in row_blocks(len(photometry), _PIECE_ROWS):
+            in_catalog = slice(rows.start + piece.start, rows.start + piece.stop)
+            result = self.predictor(photometry[piece], in_catalog)
+            if self.storage == "compact":
+                compact(result["pdf"], self.z)
+            elif self.storage == "summaries":
+                del result["pdf"]
+            yield result | {name: values[piece] for name, values in carried.items()}
 
 
 def write_result(
@@ -108,13 +115,21 @@ def write_result(
 
 
 def _predict(shared: tuple[ResultPlan, Path, str], rows: slice) -> dict[str, int]:
+    """Write one shard, and return how many of its galaxies have each flag."""
     plan, store, job = shared
-    arrays, manifest = plan.arrays(rows), find_manifest(store)
-    # A task can outlive its driver, and by then the store may be another job's.
-    if manifest is None or manifest.job != job:
-        raise RuntimeError(f"{store} was removed or taken over while it was being written")
-    write_shard(store, rows, arrays.items())
-    flag = arrays["flag"]
+    flags = []
+
+    def pieces() -> Iterator[dict[str, np.ndarray]]:
+        for piece in plan.pieces(rows):
+            flags.append(piece["flag"])
+            yield piece
+        # A task can outlive its driver, and by then the store may be another job's.
+        manifest = find_manifest(store)
+        if manifest is None or manifest.job != job:
+            raise RuntimeError(f"{store} was removed or taken over while it was being written")
+
+    write_shard(store, rows, pieces())
+    flag = np.concatenate(flags)
     counts = {str(bit.name).lower(): int(np.count_nonzero(flag & bit.value)) for bit in Flag}
     return {"clean": int(np.count_nonzero(flag == 0))} | counts
 
@@ -125,7 +140,7 @@ def _check_space(plan: ResultPlan, folder: Path) -> None:
         free += sum(size or 0 for size in replaced.entries.values())
     if free > n_rows * (4 * len(plan.z) + 16 * len(plan.variables())):
         return
-    needed = n_rows * stored_row_bytes(plan.arrays(slice(0, min(n_rows, _TRIAL_ROWS))))
+    needed = n_rows * stored_row_bytes(next(plan.pieces(slice(0, min(n_rows, CHUNK_ROWS)))))
     if needed > free:
         raise OSError(
             errno.ENOSPC,

@@ -33,7 +33,7 @@ def create_catalog(
 
 def write_catalog_shard(store: Path, rows: slice, batch: Mapping[str, np.ndarray]) -> None:
     """Write one shard of every column; `batch` has them in the catalogue's order."""
-    write_shard(store, rows, ((name, batch[column]) for column, name in array_names(batch).items()))
+    write_shard(store, rows, [{name: batch[column] for column, name in array_names(batch).items()}])
 
 
 def check_store(path: Path) -> None:

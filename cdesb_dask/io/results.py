@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from numcodecs import Blosc
 
 from cdesb_dask.flags import Flag, Split
 from cdesb_dask.io.manifest import require_manifest
+from cdesb_dask.io.shard_file import COMPRESSOR
 from cdesb_dask.io.shards import Variable
 
 if TYPE_CHECKING:
@@ -83,10 +83,9 @@ def open_result(path: str | Path, chunks: Mapping[str, int] | None = None) -> "x
 
 def stored_row_bytes(arrays: Mapping[str, np.ndarray]) -> float:
     """Estimate the bytes that a row takes on disk, by compressing a few rows."""
-    codec = Blosc("lz4", clevel=1)
     sizes = [
         len(
-            codec.encode(
+            COMPRESSOR.encode(
                 np.ascontiguousarray(values.astype(str) if values.dtype == object else values)
             )
         )

@@ -3,7 +3,9 @@
 import json
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,10 @@ from zarr.codecs import BloscCodec
 from cdesb_dask.executor import row_blocks
 from cdesb_dask.io.manifest import WORK_FOLDER
 from cdesb_dask.io.output import Output
+from cdesb_dask.io.shard_file import CHUNK_ROWS, streaming_shard
 
 MAX_SHARD_ROWS = 131_072
-_SHARD_BYTES = 160e6  # before compression; bounds a worker's memory on a fine grid
-_CHUNK_ROWS = 2048  # the most that a reader of one density must decompress
+_SHARD_BYTES = 160e6  # before compression; bounds a reader's memory on a fine grid
 _JOURNAL = "shards.jsonl"
 
 
@@ -33,12 +35,12 @@ class Variable:
 
     def create(self, group: zarr.Group, name: str, n_rows: int, shard_rows: int) -> None:
         dtype, across = np.dtype(self.dtype), () if self.n_nodes is None else (self.n_nodes,)
-        nested = bool(across) and shard_rows > _CHUNK_ROWS
+        nested = bool(across) and shard_rows > CHUNK_ROWS
         group.create_array(
             name,
             shape=(n_rows, *across),
             dtype=str if dtype.kind in "OUT" else dtype,
-            chunks=(_CHUNK_ROWS if nested else shard_rows, *across),
+            chunks=(CHUNK_ROWS if nested else shard_rows, *across),
             shards=(shard_rows, *across) if nested else None,
             compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
             fill_value=np.nan if dtype.kind == "f" else self.fill,
@@ -62,11 +64,9 @@ def array_names(columns: Iterable[str], taken: Iterable[str] = ()) -> dict[str, 
 
 def choose_shard_rows(n_rows: int, asked: int | None, row_bytes: int = 1) -> int:
     """Aim at sixteen or more shards to share among workers, each a whole number of chunks."""
-    rows = asked or min(
-        max(-(-n_rows // 16), _CHUNK_ROWS), MAX_SHARD_ROWS, _SHARD_BYTES / row_bytes
-    )
+    rows = asked or min(max(-(-n_rows // 16), CHUNK_ROWS), MAX_SHARD_ROWS, _SHARD_BYTES / row_bytes)
     rows = int(min(rows, max(n_rows, 1)))
-    return rows if rows <= _CHUNK_ROWS else -(-rows // _CHUNK_ROWS) * _CHUNK_ROWS
+    return rows if rows <= CHUNK_ROWS else -(-rows // CHUNK_ROWS) * CHUNK_ROWS
 
 
 class ShardedStore:
@@ -146,8 +146,22 @@ def read_journal(store: Path) -> dict[int, Any]:
     return dict(json.loads(line) for line in lines)
 
 
-def write_shard(store: Path, rows: slice, arrays: Iterable[tuple[str, np.ndarray]]) -> None:
-    """Write one whole shard of each array; a part of one would race with other writers."""
-    for name, values in arrays:
-        array = zarr.open_array(store / name, mode="r+", zarr_format=3)
-        array.with_config({"write_empty_chunks": True})[rows] = values
+def write_shard(store: Path, rows: slice, pieces: Iterable[Mapping[str, np.ndarray]]) -> None:
+    """Write one whole shard of each array; a part of one would race with other writers.
+
+    `pieces` hold the rows in order, all but the last a multiple of `CHUNK_ROWS` of them.
+    """
+    arrays: dict[str, Any] = {}
+    held: dict[str, list[np.ndarray]] = defaultdict(list)
+    with ExitStack() as files:
+        streams = {}
+        for piece in pieces:
+            for name, values in piece.items():
+                if name not in arrays:
+                    arrays[name] = array = zarr.open_array(store / name, mode="r+", zarr_format=3)
+                    if array.shards:
+                        file = store / name / f"c.{rows.start // array.shards[0]}.0"
+                        streams[name] = files.enter_context(streaming_shard(file, array.shards[0]))
+                (streams[name] if name in streams else held[name].append)(values)
+    for name, parts in held.items():
+        arrays[name].with_config({"write_empty_chunks": True})[rows] = np.concatenate(parts)

@@ -82,7 +82,7 @@ class Trainer:
     def pit_and_mean(self, stacks: Mapping[int, Stack], held: Pool) -> np.ndarray:
         """Return the (2, n) PIT values and mean redshifts of held-out galaxies."""
         order = np.argsort(held.fold, kind="stable")
-        pieces = [held[order[rows]] for rows in row_blocks(len(held), 4 * BLOCK_ROWS)]
+        pieces = [held[order[rows]] for rows in row_blocks(len(held), 2 * BLOCK_ROWS)]
         found = self.executor.map(_pit_and_mean, stacks, pieces, "Checking calibration")
         return np.hstack(found)[:, np.argsort(order)]
 

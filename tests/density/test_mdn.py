@@ -18,7 +18,7 @@ def test_the_gradient_matches_finite_differences():
     target, weight = random.normal(size=20), random.random(20)
 
     def loss():
-        shares, means, widths = network.mixture(network.forward(layers, inputs)[1][-1])
+        shares, means, widths = network.mixture(network.output(layers, inputs))
         return -weight @ np.log((shares * stats.norm.pdf(target, means, widths)).sum(axis=0))
 
     for layer, slopes in zip(layers, network.gradient(layers, inputs, target, weight), strict=True):
