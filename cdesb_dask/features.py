@@ -20,6 +20,7 @@ _MAX_DONORS = 20_000
 _MIN_INDICATED = 50  # labeled rows needed to learn what an indicator means
 _ERROR_RANGE = (1e-3, 2.0)  # mag; a non-detection gets the upper end
 _MAX_INPUT = 1e4  # standard deviations; squared distances stay well within float32
+_WILD = 5.0  # times the range of the central 98%
 _POGSON = 2.5 / np.log(10)
 
 
@@ -140,6 +141,7 @@ class FeatureMap:
             errors = np.full_like(magnitudes, np.nan)
         if self.kind == "flux":
             errors = np.float32(_POGSON) * errors / np.hypot(photometry.values, 2 * self.softening)
+        errors = np.where(errors > 0, errors, np.nan)  # 0 is a placeholder, not a precision
         errors = np.where(undetected, _ERROR_RANGE[1], np.clip(errors, *_ERROR_RANGE))
         return np.hstack([magnitudes, np.where(np.isnan(magnitudes), np.nan, np.log(errors))])
 
@@ -221,7 +223,11 @@ def _choose_donors(measurements: np.ndarray) -> np.ndarray:
 
 
 def _center_and_scale(inputs: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    center, scale = inputs.mean(axis=0, dtype=float), inputs.std(axis=0, dtype=float)
+    """Return each input's mean and standard deviation, which no wild value may swamp."""
+    low, high = np.quantile(inputs, [0.01, 0.99], axis=0)
+    reach = np.where(high > low, _WILD * (high - low), np.inf)
+    tame = (inputs >= low - reach) & (inputs <= high + reach)
+    center, scale = inputs.mean(0, float, where=tame), inputs.std(0, float, where=tame)
     constant = scale <= 1e-6 * np.abs(center)
     for name, is_constant in zip(names, constant, strict=False):
         if is_constant:

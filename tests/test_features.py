@@ -90,3 +90,15 @@ def test_a_constant_feature_is_named():
     pool.values[:, 3] = pool.values[:, 2]
     with pytest.raises(InputError, match="'i − z' is constant"):
         FeatureMap.fit(pool, pool, "magnitude", BANDS, 1)
+
+
+def test_wild_values_do_not_set_the_scale():
+    wild = galaxies(0)
+    wild.values[:3, 1] = -9999
+    np.testing.assert_allclose(fitted("feature", wild).scale, fitted("feature").scale, rtol=0.02)
+
+
+def test_errors_of_zero_are_unknown():
+    zeros, unknown = galaxies(2), galaxies(2)
+    zeros.errors[:], unknown.errors[:] = 0, np.nan
+    np.testing.assert_array_equal(fitted().transform(zeros), fitted().transform(unknown))

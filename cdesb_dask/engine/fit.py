@@ -6,7 +6,12 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from cdesb_dask.engine.census import Catalog, Census, announce, take_census
-from cdesb_dask.engine.samples import read_labeled, sample_unlabeled, stream_unsampled
+from cdesb_dask.engine.samples import (
+    read_labeled,
+    sample_unlabeled,
+    stream_unsampled,
+    warn_of_markers,
+)
 from cdesb_dask.errors import InputError
 from cdesb_dask.executor import Executor
 from cdesb_dask.features import FeatureMap
@@ -39,6 +44,9 @@ def fit_catalogs(
     known = read_labeled(labeled, settings)
     rows, photometry = sample_unlabeled(unlabeled, n_usable, settings, executor)
     columns = labeled.columns
+    if columns.kind == "feature":
+        warn_of_markers(labeled, known.photometry)
+        warn_of_markers(unlabeled, photometry)
     features = FeatureMap.fit(
         known.photometry, photometry, columns.kind, list(columns.bands), columns.reference
     )
@@ -109,7 +117,9 @@ class HeldOutPredictor:
                 labeled.table.read([str(labeled.columns.redshift)])
             ),
             "split": split,
-            "held_out": ((split != Split.TRAIN) | fit.record["cross_fitted"]).astype(np.uint8),
+            "held_out": (
+                split >= (Split.TRAIN if fit.record["cross_fitted"] else Split.VALIDATION)
+            ).astype(np.uint8),
             "weight": weight,
         }
         return HeldOutPredictor(fit.by_fold | {-1: fit.model}, fold, known)

@@ -20,6 +20,9 @@ from cdesb_dask.settings import FitSettings
 from cdesb_dask.training.pools import MIN_ROWS, Stream
 
 _MAX_REDSHIFT = 9.9  # 9.999, 99 and the like mark an unknown redshift, as do 0 and -1
+_IDENTIFYING_COLUMNS = 3  # in fewer, different galaxies agree by chance
+_SAME_Z = 0.005
+_USUAL_MARKERS = (-9999, -999, -99, 99, 999, 9999)
 log = logging.getLogger("cdesb")
 
 
@@ -57,6 +60,9 @@ def read_labeled(catalog: Catalog, settings: FitSettings) -> LabeledRows:
         "have too few measurements": usable_rows(photometry),
         "have no valid weight": np.isfinite(weight) & (weight >= 0),
         "lie outside the grid (see --z-min and --z-max)": (redshift >= z[0]) & (redshift <= z[-1]),
+        "repeat another row's photometry and redshift": ~_repeats(
+            photometry, redshift, passes & valid
+        ),
     }
     kept, left_out = np.ones(table.n_rows, bool), {}
     for cause, passed in tests.items():
@@ -136,6 +142,29 @@ def _draw(shared: tuple[Catalog, int, float], rows: slice) -> tuple[np.ndarray, 
     photometry = catalog.photometry(rows)[drawn]
     usable = usable_rows(photometry)
     return numbers[drawn][usable], photometry[usable]
+
+
+def _repeats(photometry: Photometry, redshift: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Mark further spectra of one galaxy: on both sides of a split, they would fake a good fit."""
+    repeats = np.zeros(len(redshift), bool)
+    if photometry.values.shape[1] < _IDENTIFYING_COLUMNS:
+        return repeats
+    rows = np.flatnonzero(candidates)
+    bits = photometry.values[rows].view(np.uint32)
+    order = np.lexsort([redshift[rows], *bits.T])
+    rows, bits = rows[order], bits[order]
+    repeats[rows[1:]] = (bits[1:] == bits[:-1]).all(axis=1) & (np.diff(redshift[rows]) < _SAME_Z)
+    return repeats
+
+
+def warn_of_markers(catalog: Catalog, photometry: Photometry) -> None:
+    """Plain columns are used as they are, so a marker in one would count as a measurement."""
+    for name, values in zip(catalog.columns.values, photometry.values.T, strict=True):
+        others = values[~np.isin(values, _USUAL_MARKERS) & np.isfinite(values)]
+        for marker in np.intersect1d(values, _USUAL_MARKERS):
+            if len(others) and abs(marker - others.mean()) > 2 * np.ptp(others):
+                advice = f"If that marks a missing value, pass --not-observed={marker:g}."
+                log.warning("%s: %s has the value %g. %s", catalog.name, name, marker, advice)
 
 
 def _grid(redshift: np.ndarray, settings: FitSettings) -> np.ndarray:

@@ -69,6 +69,7 @@ class Engine:
             _save(output, *self._fit(inputs, request.settings, output, executor))
 
     def predict(self, model: Path, source: Source, out: Path, options: ColumnOptions) -> None:
+        model = model / "model" if is_complete(model / "model") else model  # a run's folder
         stored = load_model(model)
         given = unlabeled_input(self.open(source), options, stored.columns)
         job = fingerprint(stored.fingerprint, given.fingerprint, self.options.storage)
@@ -88,18 +89,18 @@ class Engine:
                 fit, labeled, unlabeled = self._fit(inputs, request.settings, output, executor)
                 output.begin(RUN_ENTRIES)
                 # First, since the cross-fitted models behind it are not saved.
-                with claim(output.path / "labeled.zarr", "result", job, overwrite=True) as stage:
+                with output.stage("labeled.zarr", "result", job) as stage:
                     predictor = HeldOutPredictor.of(fit, labeled)
                     plan = ResultPlan(predictor, fit.model.z, labeled, "full", LABELED_VARIABLES)
                     details = {name: fit.record[name] for name in ("version", "settings", "inputs")}
                     write_result(plan, stage, self.options, executor, **details)
-                with claim(model, "model", job, overwrite=True) as stage:
+                with output.stage("model", "model", job) as stage:
                     _save(stage, fit, labeled, unlabeled)
             output.begin(RUN_ENTRIES)
             if not is_complete(output.path / "pz.zarr"):
                 catalog = self._stage(inputs, output, executor)[1]
                 catalog = replace(catalog, columns=load_model(model).columns[1])
-                with claim(output.path / "pz.zarr", "result", job, overwrite=False) as stage:
+                with output.stage("pz.zarr", "result", job) as stage:
                     self._predict(model, catalog, stage, executor)
             report(output.path, executor)
             output.finish()
@@ -113,7 +114,7 @@ class Engine:
             for name, n_rows in zip(CATALOGS, (n_labeled, n_unlabeled, n_unlabeled), strict=True):
                 if not is_complete(output.path / name):
                     own_job = fingerprint(name, n_rows, seed, __version__)
-                    with claim(output.path / name, "catalog", own_job, overwrite=False) as stage:
+                    with output.stage(name, "catalog", own_job) as stage:
                         write_simulated(stage, n_rows, seed, self.options.chunk_rows, executor)
             output.finish()
 

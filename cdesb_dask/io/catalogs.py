@@ -1,11 +1,13 @@
 """Catalogue stores: a table's columns as they were read, one Zarr array each."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cdesb_dask.errors import InputError
 from cdesb_dask.io.columns import Columns
 from cdesb_dask.io.manifest import find_manifest, is_unfinished, require_manifest
 from cdesb_dask.io.output import Output
@@ -49,8 +51,12 @@ def is_catalog_store(table: Table) -> bool:
 
 
 def remembered_columns(table: Table) -> Columns | None:
-    """Return the columns that were chosen when a catalogue store was ingested."""
-    if not is_catalog_store(table):
-        return None
-    stored = require_manifest(table.paths[0], "catalog").details.get("columns")
-    return None if stored is None else Columns.from_json(stored)
+    """Return the columns that were chosen when a table's catalogue stores were ingested."""
+    manifests = filter(None, map(find_manifest, table.paths))
+    choices = {Columns.from_json(c) for m in manifests if (c := m.details.get("columns"))}
+    if len({json.dumps(choice.to_json() | {"notes": []}) for choice in choices}) > 1:
+        raise InputError(
+            f"The stores of {table.name} were ingested with different columns or markers. "
+            "Ingest them alike, or use them one at a time."
+        )
+    return choices.pop() if choices else None

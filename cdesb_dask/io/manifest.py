@@ -15,7 +15,7 @@ from cdesb_dask.errors import InputError
 
 FORMAT_VERSION = 1
 MANIFEST_FILE = "cdesb.json"
-WORK_FOLDER = ".work"
+WORK_FOLDER = ".cdesb-work"
 _ZARR_FILE = "zarr.json"
 _ZARR_KINDS = ("catalog", "result")
 

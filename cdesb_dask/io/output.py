@@ -6,7 +6,7 @@ import logging
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from cdesb_dask.io.manifest import (
     stored_bytes,
 )
 
-_LOCK_FILE = ".lock"
+_LOCK_FILE = ".cdesb-lock"
 log = logging.getLogger("cdesb")
 
 
@@ -48,6 +48,10 @@ class Output:
             self.manifest = replace(self.manifest, entries=dict.fromkeys(entries), details=details)
             self.manifest.write(self.path)
         self.begun = True
+
+    def stage(self, name: str, kind: str, job: str) -> AbstractContextManager["Output"]:
+        """Claim a store inside this folder. Files that the user has put there stay."""
+        return claim(self.path / name, kind, job, overwrite=True, beside_others=())
 
     def finish(self, measured: Iterable[str] = (), **details: Any) -> None:
         """Mark the folder complete, noting the size of `measured` entries to detect damage."""
@@ -148,17 +152,23 @@ def _admit(
             f"{path} exists and holds '{min(present)}', which cdesb did not write there and "
             "will not replace. Choose another --out."
         )
+    # Also under --overwrite, so that a requeued batch script does not start from nothing.
+    if (
+        found
+        and found.job
+        and not found.complete
+        and (found.kind, found.job) == (wanted.kind, wanted.job)
+    ):
+        log.info("Resuming %s", path)
+        return Output(path, found, resumed=True)
     if found is None or overwrite:
         return Output(path, wanted, resumed=False)
     if found.complete:
         raise InputError(f"{path} exists already. Choose another --out, or pass --overwrite.")
-    if (found.kind, found.job) != (wanted.kind, wanted.job):
-        raise InputError(
-            f"{path} holds an unfinished job whose inputs, model or settings differ from these, "
-            "so it cannot be resumed. Repeat the first command, or pass --overwrite."
-        )
-    log.info("Resuming %s", path)
-    return Output(path, found, resumed=True)
+    raise InputError(
+        f"{path} holds an unfinished job whose inputs, model or settings differ from these, "
+        "so it cannot be resumed. Repeat the first command, or pass --overwrite."
+    )
 
 
 def _lock(folder: Path) -> int:

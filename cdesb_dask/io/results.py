@@ -51,7 +51,7 @@ LABELED_VARIABLES = {
         flag_values=[split.value for split in Split],
         flag_meanings=" ".join(split.name.lower() for split in Split),
     ),
-    "held_out": _described("u1", "1 if the density is from a model not trained on this galaxy"),
+    "held_out": _described("u1", "1 if the galaxy was in the fit, and its density is held out"),
 }
 
 

@@ -151,7 +151,7 @@ def _run_cautions(summary: Summary) -> Iterator[str]:
     if n_tested < _THINLY_TESTED:
         yield (
             f"The ranges of β̂ that hold {percent(share)} of the catalogue have only {n_tested} "
-            "test galaxies, so a moderate flaw there would pass."
+            "tested galaxies, so a moderate flaw there would pass."
         )
     yield (
         "Every figure assumes that whether a galaxy has a spectrum depends only on its features. "

@@ -18,7 +18,7 @@ from cdesb_dask.settings import FitSettings
 from cdesb_dask.training.bootstrap import bootstrap_pit
 from cdesb_dask.training.densities import DensityFit
 from cdesb_dask.training.members import Trainer
-from cdesb_dask.training.pools import Pool, Unlabeled
+from cdesb_dask.training.pools import MIN_ROWS, Pool, Unlabeled
 from cdesb_dask.training.weighting import Weigher
 from cdesb_dask.weights import WEIGHT_ESTIMATORS
 
@@ -69,10 +69,11 @@ def fit_model(
     densities = DensityFit(trainer, unlabeled, settings, shifted).run()
 
     test = labeled.part(Split.TEST)
-    test_pit = trainer.pit_and_mean({0: densities.by_fold[0]}, test)[0]
-    domain = _domain(labeled, features.n_features, test_pit, test)
-    x = unlabeled.sample.x[:_POPULATION_ROWS]
-    blocks = [x[rows] for rows in row_blocks(len(x), 2 * BLOCK_ROWS)]
+    held = labeled if densities.record["cross_fitted"] else test
+    pit = trainer.pit_and_mean(densities.by_fold, held)[0]
+    domain = _domain(labeled, features.n_features, pit, held)
+    x = (unlabeled.sample if len(unlabeled.sample) >= MIN_ROWS else labeled).x[:_POPULATION_ROWS]
+    blocks = [x[rows] for rows in row_blocks(len(x), BLOCK_ROWS)]
     population = normalize(executor.sum(_summed_pdf, densities.final, blocks), z)[0]
     model = Model(
         features, weighting.estimator, weighting.scale, densities.final, domain, population
@@ -97,11 +98,11 @@ def fit_model(
     return Fit(model, by_fold, labeled, record, samples)
 
 
-def _domain(labeled: Pool, n_features: int, test_pit: np.ndarray, test: Pool) -> Domain:
+def _domain(labeled: Pool, n_features: int, pit: np.ndarray, held: Pool) -> Domain:
     features = labeled.x[:, :n_features]
     # The margin spares galaxies that merely share a weight with those labeled ones.
     max_weight = 1.05 * float(np.sort(labeled.weight)[-_COVERING_ROWS])
-    failing = np.array(failing_ranges(test_pit, test.weight), float).reshape(-1, 2)
+    failing = np.array(failing_ranges(pit, held.weight), float).reshape(-1, 2)
     return Domain(features.min(axis=0), features.max(axis=0), max_weight, failing)
 
 

@@ -87,7 +87,8 @@ def test_a_stopped_driver_resumes_and_redoes_no_finished_shard(cdesb, job, tmp_p
 
     done = [tmp_path / "pdf" / f"c.{start // 12}.0" for start in read_journal(tmp_path)]
     written = [file.stat().st_mtime_ns for file in done]
-    assert "Resuming" in cdesb(*predicting(job, tmp_path, chunk_rows=500)).finish()
+    again = ["--overwrite"] if sent == signal.SIGINT else []
+    assert "Resuming" in cdesb(*predicting(job, tmp_path, chunk_rows=500), *again).finish()
     assert [file.stat().st_mtime_ns for file in done] == written
     assert_undisturbed(tmp_path, job)
 

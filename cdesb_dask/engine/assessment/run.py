@@ -32,16 +32,17 @@ def summarize_run(
     known = {name: labeled.column(name) for name in _LABELED_COLUMNS}
     used = {name: values[known["split"] != Split.UNUSED] for name, values in known.items()}
 
-    # The other labeled galaxies served tuning and recalibration, and would flatter the tests.
-    test = Scored.concatenate(
-        executor.map(_score, labeled, labeled.shards, "Scoring test galaxies")
-    )
-    weights = test.weight if test.weight.any() else np.ones(len(test.weight))
-    cells = Cells(*(scoring.edges_of(v, test.weight) for v in (test.weight, test.magnitude)))
+    # Recalibration would flatter the overall tests on any but the test galaxies. It knows nothing
+    # of weight or magnitude, so the tests by group can draw on every cross-fitted galaxy.
+    shared = labeled, record["cross_fitted"]
+    held = Scored.concatenate(executor.map(_score, shared, labeled.shards, "Scoring test galaxies"))
+    test = held[known["split"][held.rows] == Split.TEST]
+    weights = _usable_weights(test)
+    cells = Cells(*(scoring.edges_of(v, held.weight) for v in (held.weight, held.magnitude)))
     edges = tomographic_edges(z_bins, used["z_mean"], used["weight"], catalog.z)
     jobs: list[Callable[[], Any]] = [
         partial(executor.sum, _survey, (catalog, cells, edges), catalog.shards, "Stacking N(z)"),
-        partial(_evaluate, test, weights, cells),
+        partial(_evaluate, test, held, cells),
     ]
     sums, (overall, *groups) = executor.together(jobs)
     standing = Standing(cells, sums.counts, *groups)
@@ -61,7 +62,7 @@ def summarize_run(
         "kind": "run",
         "flags": require_manifest(catalog.path, "result").details["flags"],
         "catalog": standing.catalog(),
-        "diagnostics": overall | standing.groups(test.weight, test.magnitude),
+        "diagnostics": overall | standing.groups(held.weight, held.magnitude),
         "weight_health": shift.health(samples, record["features"], used["weight"], scale),
         "bootstrap": _bootstrap(samples, known["weight"]),
         "nz": describe_distributions(catalog.z, _bins(sums.stacks, used, catalog.has_pdf)),
@@ -76,21 +77,29 @@ class _CatalogSums(Sums):
     weights: np.ndarray
 
 
-def _score(labeled: ResultReader, shard: slice) -> Scored:
-    is_test = labeled.column("split", shard) == Split.TEST
-    redshift = np.where(is_test, labeled.column("redshift", shard), np.nan)
-    return Scored.of(labeled, shard, labeled.pdf(shard)[is_test], redshift)
+def _score(shared: tuple[ResultReader, bool], shard: slice) -> Scored:
+    labeled, cross_fitted = shared
+    split = labeled.column("split", shard)
+    scored = split != Split.UNUSED if cross_fitted else split == Split.TEST
+    redshift = np.where(scored, labeled.column("redshift", shard), np.nan)
+    return Scored.of(labeled, shard, labeled.pdf(shard)[scored], redshift)
+
+
+def _usable_weights(scored: Scored) -> np.ndarray:
+    return scored.weight if scored.weight.any() else np.ones(len(scored.weight))
 
 
 def _evaluate(
-    test: Scored, weights: np.ndarray, cells: Cells
+    test: Scored, held: Scored, cells: Cells
 ) -> tuple[dict[str, Any], list[Group], list[Group]]:
     """Return the tests overall, by β̂ and by magnitude. Within a group of β̂, all count equally."""
-    weighted = scoring.describe(evaluate(test.scores, weights)) if test.weight.any() else None
+    weighted = scoring.describe(evaluate(test.scores, test.weight)) if test.weight.any() else None
     return (
         {"weighted": weighted, "unweighted": scoring.describe(evaluate(test.scores))},
-        evaluate_groups(test.scores, test.weight, edges=cells.weight_edges),
-        evaluate_groups(test.scores, test.magnitude, weights, edges=cells.magnitude_edges),
+        evaluate_groups(held.scores, held.weight, edges=cells.weight_edges),
+        evaluate_groups(
+            held.scores, held.magnitude, _usable_weights(held), edges=cells.magnitude_edges
+        ),
     )
 
 

@@ -32,6 +32,11 @@ class Scored:
         scores = score_galaxies(pdf, result.z, redshift[known])
         return Scored(scores, shard.start + np.flatnonzero(known), *columns)
 
+    def __getitem__(self, which: np.ndarray) -> "Scored":
+        return Scored(
+            self.scores[which], self.rows[which], self.weight[which], self.magnitude[which]
+        )
+
     @staticmethod
     def concatenate(blocks: Sequence["Scored"]) -> "Scored":
         scores, *columns = zip(*(vars(block).values() for block in blocks), strict=True)

@@ -93,7 +93,7 @@ def _by_group(groups: Sequence[dict[str, Any]], name: str, digits: str) -> Figur
     share = 100 * floats([group["catalog_share"] for group in groups])
     shares.bar(at, share, color=SKY, label="catalogue")
     if not np.allclose(share / share.sum().clip(1e-9), counts / counts.sum()):
-        shares.plot(at, 100 * counts / counts.sum(), "_", color=INK, ms=9, label="test galaxies")
+        shares.plot(at, 100 * counts / counts.sum(), "_", color=INK, ms=9, label="tested galaxies")
     shares.set_ylabel("share (%)")
 
     distance = floats([group["uniformity"]["ks"]["statistic"] for group in groups])
