@@ -146,7 +146,7 @@ def _quantiles(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray) -> np.ndarray
             below = np.int32(0)
             for node in range(len(z) - 1):
                 below = np.int32(below + np.int32(cdf[node] < target))
-            cell = max(below - 1, 0)
+            cell = max(int(below) - 1, 0)
             # The CDF is quadratic within a cell; this root is stable where the slope vanishes.
             step, left, rest = z[cell + 1] - z[cell], np.float64(f[cell]), target - cdf[cell]
             root = np.sqrt(max(left * left + 2 * (f[cell + 1] - left) / step * rest, 0.0))

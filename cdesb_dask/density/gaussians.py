@@ -34,8 +34,8 @@ def add_gaussians(
 
 @kernel
 def _windows(
-    start: float,
-    step: float,
+    start: np.float32,
+    step: np.float32,
     n_nodes: int,
     means: np.ndarray,
     widths: np.ndarray,

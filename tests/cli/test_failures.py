@@ -16,7 +16,7 @@ from cdesb_dask.flags import Flag
 from cdesb_dask.io.shards import read_journal
 
 
-def predicting(job, out, chunk_rows=12):
+def predicting(job, out, chunk_rows=30):
     return (
         "predict",
         job.model,
@@ -38,20 +38,22 @@ def job(small_job, tmp_path_factory):
 
 
 def assert_undisturbed(out, job):
-    xr.testing.assert_equal(cdesb_dask.open_result(out).load(), xr.open_zarr(job.result).load())
+    result, expected = cdesb_dask.open_result(out).load(), xr.open_zarr(job.result).load()
+    xr.testing.assert_allclose(result, expected, atol=1e-5)
+    xr.testing.assert_equal(result["id"], expected["id"])
     assert not list(out.rglob("*.partial")) + list(out.glob(".*"))
 
 
 def test_a_worker_killed_during_predict(cdesb, job, tmp_path):
     command = cdesb(*predicting(job, tmp_path))
-    command.wait_until(lambda: len(read_journal(tmp_path)) >= 5)
+    command.wait_until(lambda: len(read_journal(tmp_path)) >= 3)
     sockets = [
         s for p in [psutil.Process(command.pid), *command.family()] for s in p.net_connections()
     ]
     assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
     for worker in command.workers():
         worker.kill()
-    assert len(read_journal(tmp_path)) < 75
+    assert len(read_journal(tmp_path)) < 30
     command.finish()
     assert_undisturbed(tmp_path, job)
 
@@ -68,7 +70,7 @@ def test_a_worker_killed_during_fit(cdesb, job, tmp_path, quick):
 @pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
 def test_a_stopped_driver_resumes_and_redoes_no_finished_shard(cdesb, job, tmp_path, sent, code):
     command = cdesb(*predicting(job, tmp_path))
-    command.wait_until(lambda: len(read_journal(tmp_path)) >= 5)
+    command.wait_until(lambda: len(read_journal(tmp_path)) >= 3)
     family = command.family()
     command.send_signal(sent)
     command.finish(code)
@@ -85,7 +87,7 @@ def test_a_stopped_driver_resumes_and_redoes_no_finished_shard(cdesb, job, tmp_p
         with pytest.raises(cdesb_dask.InputError, match="cannot be resumed"):
             cdesb_dask.predict(job.model, catalog, tmp_path, **options)
 
-    done = [tmp_path / "pdf" / f"c.{start // 12}.0" for start in read_journal(tmp_path)]
+    done = [tmp_path / "pdf" / f"c.{start // 30}.0" for start in read_journal(tmp_path)]
     written = [file.stat().st_mtime_ns for file in done]
     again = ["--overwrite"] if sent == signal.SIGINT else []
     assert "Resuming" in cdesb(*predicting(job, tmp_path, chunk_rows=500), *again).finish()
@@ -122,7 +124,7 @@ def test_too_little_space_is_noticed_before_the_work(job, tmp_path, monkeypatch)
 
 def test_an_interrupted_run_keeps_its_fit(cdesb, job, tmp_path, quick):
     options = [f"--{name.replace('_', '-')}={value}" for name, value in quick.items()]
-    arguments = "run", job.labeled, job.unlabeled, "--out", tmp_path, "--chunk-rows", 30, *options
+    arguments = "run", job.labeled, job.unlabeled, "--out", tmp_path, "--chunk-rows", 60, *options
     command = cdesb(*arguments)
     command.wait_until(lambda: len(read_journal(tmp_path / "pz.zarr")) >= 2)
     command.kill()

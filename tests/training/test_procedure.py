@@ -40,7 +40,7 @@ def default(simulated):
 def test_densities_come_close_to_the_true_ones(default):
     z = default.fit.model.z
     truth = score_galaxies(simulator.true_pdf(default.photometry.values, z), z, default.redshift)
-    assert default.scores.accuracy.cde_loss < 0.88 * truth.loss.mean()
+    assert default.scores.accuracy.cde_loss < 0.8 * truth.loss.mean()
     assert default.scores.uniformity.ks.statistic < 0.06
 
 
