@@ -3,7 +3,7 @@
 #
 #   sbatch deploy/driver.sbatch run LABELED UNLABELED --out DIR --cluster deploy/slurm.yaml
 #
-# A requeued job repeats the command, which resumes. So leave out --overwrite.
+# A requeued job repeats the command, which resumes.
 #
 #SBATCH --job-name=cdesb-driver
 #SBATCH --cpus-per-task=2

@@ -25,6 +25,7 @@ ensure_environment() {
     python=$(find_python)
     "$python" -m venv "$venv"
   fi
-  (cd "$root" && "$venv/bin/pip" install --quiet --no-compile --editable ".${extra:+[$extra]}")
+  (cd "$root" && "$venv/bin/pip" install --quiet --editable ".${extra:+[$extra]}")
+  "$venv/bin/python" -m compileall -q "$root/cdesb_dask"
   cp "$root/pyproject.toml" "$stamp"
 }
