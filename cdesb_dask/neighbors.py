@@ -9,7 +9,7 @@ from pykdtree.kdtree import KDTree
 
 from cdesb_dask.compiled import exact_kernel, kernel
 
-_LEAF_POINTS = 32
+_SEARCH_LEAF, _COUNT_LEAF = 32, 128  # points; counting vectorises, so its leaves can be larger
 _FLOOR = np.float32(-30)
 
 
@@ -18,7 +18,7 @@ class NeighborIndex:
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = _finite(points)
-        self._tree = KDTree(self.points, leafsize=_LEAF_POINTS)
+        self._tree = KDTree(self.points, leafsize=_SEARCH_LEAF)
         self._last = np.empty((0, 0), np.float32), np.empty((0, 0), np.uint32)
 
     def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
@@ -56,10 +56,10 @@ class BallCounter:
     """
 
     def __init__(self, points: np.ndarray) -> None:
-        n_leaves = 1 << int(np.ceil(np.log2(max(len(points) / _LEAF_POINTS, 1))))
+        n_leaves = 1 << int(np.ceil(np.log2(max(len(points) / _COUNT_LEAF, 1))))
         groups = {1: _finite(points)}
         self._boxes = np.zeros((2 * n_leaves, 2, points.shape[1]), np.float32)
-        self._leaves = np.full((n_leaves, points.shape[1], _LEAF_POINTS), np.inf, np.float32)
+        self._leaves = np.full((n_leaves, points.shape[1], _COUNT_LEAF), np.inf, np.float32)
         for node in range(1, 2 * n_leaves):
             group = groups.pop(node)
             self._boxes[node] = group.min(axis=0), group.max(axis=0)

@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmark_speed import write_rows
 from measuring import measure, pools, print_header, print_row, score, shared_folder
 
-PREDICTED_ROWS = 1_000_000
+PREDICTED_ROWS = 2_000_000
 
 
 def main() -> None:

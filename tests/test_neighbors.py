@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from cdesb_dask.neighbors import BallCounter, NeighborIndex, gaussian_kernel, shared_index
 
 
-@given(st.integers(0, 10_000), st.integers(1, 300), st.integers(1, 12))
+@given(st.integers(0, 10_000), st.integers(1, 1200), st.integers(1, 12))
 def test_counts_match_brute_force_with_ties(seed, n_points, n_axes):
     # Whole numbers make distances exact, and ties common.
     random = np.random.default_rng(seed)

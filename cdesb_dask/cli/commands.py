@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from cdesb_dask.cli import tables
 from cdesb_dask.cli.console import out as console
@@ -32,7 +33,16 @@ from cdesb_dask.engine.worker_server import start_worker_server
 from cdesb_dask.errors import InputError
 from cdesb_dask.version import __version__
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+class _PlainGroup(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        self.rich_markup_mode = None  # boxes would add half to the time that --help takes
+        super().format_help(ctx, formatter)
+
+
+app = typer.Typer(
+    cls=_PlainGroup, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+)
 
 Labeled = Annotated[str, typer.Argument(help="Galaxies with redshifts: a file, folder or glob.")]
 Unlabeled = Annotated[str, typer.Argument(help="Galaxies that need redshifts, likewise.")]

@@ -126,13 +126,22 @@ class StackSums:
         z, edges = inputs.as_grid(z), _as_tomography(edges)
         pdf = inputs.as_densities(pdf, z)
         weights = inputs.as_weights(weights, len(pdf))
-        n_stacks = max(len(edges), 1)
-        stacks, tallies = np.zeros((n_stacks, len(z))), np.zeros((3, n_stacks))
-        for rows, block in normalized_blocks(pdf, z):
-            members = np.array(_members(mean_redshift(block, z), edges))
-            stacks += (members * weights[rows]) @ block
-            tallies += weights[rows] ** np.arange(3)[:, None] @ members.T
-        return StackSums(z, edges, stacks, tallies)
+        first, *rest = (
+            StackSums.of_normalized(block, mean_redshift(block, z), z, edges, weights[rows])
+            for rows, block in normalized_blocks(pdf, z)
+        )
+        return sum(rest, first)
+
+    @staticmethod
+    def of_normalized(
+        pdf: np.ndarray, z_mean: np.ndarray, z: np.ndarray, edges: np.ndarray, weights: np.ndarray
+    ) -> "StackSums":
+        """Stack a block whose densities and (n,) means need no checking, as a result's do not."""
+        members = np.array(_members(z_mean, edges))
+        stacks = (members * weights).astype(pdf.dtype) @ pdf
+        return StackSums(
+            z, edges, stacks.astype(float), weights ** np.arange(3)[:, None] @ members.T
+        )
 
     @staticmethod
     def of_means(z_mean: ArrayLike, z: ArrayLike, edges: ArrayLike | None = None) -> "StackSums":

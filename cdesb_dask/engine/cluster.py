@@ -24,7 +24,12 @@ _LOCAL_SETTINGS = {
 DASK_SETTINGS = {
     # A task is blamed for every worker that dies under it, and wall time kills many.
     "distributed.scheduler.allowed-failures": 20,
+    # Dask's watch on itself would take several per cent of a core.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "1s",
+    "distributed.deploy.cluster-repr-interval": "60s",
     "distributed.admin.large-graph-warning-threshold": "100MB",
 }
 

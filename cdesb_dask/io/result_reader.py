@@ -58,7 +58,8 @@ class ResultReader:
 
     def pdf(self, rows: slice | np.ndarray) -> np.ndarray:
         """Return the (n, m) densities of a slice, or of some row numbers."""
-        return self._array("pdf").oindex[rows]
+        pdf = self._array("pdf")
+        return pdf[rows] if isinstance(rows, slice) else pdf.oindex[rows]
 
     def _array(self, name: str) -> Any:
         return zarr.open_array(self.path / name, mode="r")

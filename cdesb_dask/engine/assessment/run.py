@@ -15,13 +15,14 @@ from cdesb_dask.engine.assessment import scoring, shift
 from cdesb_dask.engine.assessment.scoring import Scored
 from cdesb_dask.engine.assessment.standing import Cells, Standing
 from cdesb_dask.engine.assessment.tomography import describe_distributions, tomographic_edges
-from cdesb_dask.executor import Executor
+from cdesb_dask.executor import Executor, row_blocks
 from cdesb_dask.flags import Flag, Split
 from cdesb_dask.io.manifest import require_manifest
 from cdesb_dask.io.models import load_model, load_record, load_samples
 from cdesb_dask.io.result_reader import ResultReader
 
 _LABELED_COLUMNS = ("redshift", "z_mean", "weight", "split", "held_out")
+_STACKED_ROWS = 16_384  # at a time; a whole shard would have to be paged in afresh
 
 
 def summarize_run(
@@ -107,11 +108,21 @@ def _survey(shared: tuple[ResultReader, Cells, np.ndarray], shard: slice) -> _Ca
     catalog, cells, edges = shared
     flag, weight, magnitude = (catalog.column(n, shard) for n in ("flag", "weight", "magnitude"))
     usable = flag & Flag.UNUSABLE.value == 0  # the others have no density of their own
+    z_mean = catalog.column("z_mean", shard)
+
+    def stack(rows: slice) -> StackSums:
+        own, pdf = (
+            usable[rows],
+            catalog.pdf(slice(shard.start + rows.start, shard.start + rows.stop)),
+        )
+        pdf = pdf if own.all() else pdf[own]
+        return StackSums.of_normalized(pdf, z_mean[rows][own], catalog.z, edges, np.ones(len(pdf)))
+
     if catalog.has_pdf:
-        pdf = catalog.pdf(shard)
-        stacks = StackSums.of(pdf if usable.all() else pdf[usable], catalog.z, edges)
+        first, *rest = map(stack, row_blocks(len(flag), _STACKED_ROWS))
+        stacks = sum(rest, first)
     else:
-        stacks = StackSums.of_means(catalog.column("z_mean", shard)[usable], catalog.z, edges)
+        stacks = StackSums.of_means(z_mean[usable], catalog.z, edges)
     return _CatalogSums(stacks, cells.count(flag, weight, magnitude), shift.count_weights(weight))
 
 

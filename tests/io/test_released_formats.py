@@ -1,0 +1,25 @@
+"""Stores of simulated galaxies that format 1 wrote. They must never be written again."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import cdesb_dask
+from cdesb_dask.simulator import draw
+
+STORES = Path(__file__).parent / "version_1"
+
+
+def test_the_catalogue_opens():
+    assert cdesb_dask.info(STORES / "catalog.zarr")["n_rows"] == 6
+    expected = draw(np.arange(6), labeled=False, seed=0)["id"]
+    np.testing.assert_array_equal(xr.open_zarr(STORES / "catalog.zarr")["id"], expected)
+
+
+@pytest.mark.parametrize("name", ["default", "paper"])
+def test_a_stored_model_still_predicts_its_stored_result(client, tmp_path, name):
+    now = cdesb_dask.predict(STORES / f"{name}-model", STORES / "catalog.zarr", tmp_path)
+    then = cdesb_dask.open_result(STORES / f"{name}-pz.zarr").load()
+    xr.testing.assert_allclose(now[list(then)].load(), then, rtol=1e-3, atol=1e-3)
