@@ -10,6 +10,7 @@ from cdesb_dask.report.wording import failing_spans, number, p_value, percent
 
 KS_BY_CHANCE = 1.36  # over √n, the distance that calibrated densities exceed 5% of the time
 
+_FAMILIES = 3  # of tests, each a chance of a false alarm: overall, by β̂ and by magnitude
 _NEARLY_ALL = 0.9
 _FEWEST_TESTED = 100  # in effect; with fewer, densities half as wide as they should be can pass
 _TOLERATED_IMBALANCE = 0.1  # a feature's KS distance between the pools, beyond its noise
@@ -36,7 +37,7 @@ def _headline(summary: Summary, share: float) -> tuple[str, str]:
     tests, rows = overall(summary), summary["catalog"]["rows"]
     whole = f"the {rows:,} {'' if is_run(summary) else 'scored '}galaxies"
     whole = whole if rows > 1 else "the catalogue"
-    if tests["fails"]:
+    if _clearly_fails(tests):
         ranges = f" Range by range, they pass for {percent(share)} of {whole}." * (0 < share < 1)
         return "fails", f"Taken together, the densities fail the calibration tests.{ranges}"
     if is_run(summary) and summary["diagnostics"]["weighted"] is None:
@@ -56,14 +57,20 @@ def _headline(summary: Summary, share: float) -> tuple[str, str]:
     return level, f"The densities pass the calibration tests for {extent} of {whole}."
 
 
+def _clearly_fails(tests: dict[str, Any]) -> bool:
+    return tests["fails"] and tests["uniformity"]["ad"]["p_value"] <= FALSE_ALARM_RATE / _FAMILIES
+
+
 def _findings(summary: Summary) -> Iterator[str]:
     tests = overall(summary)
     distance, p = tests["uniformity"]["ks"]["statistic"], tests["uniformity"]["ad"]["p_value"]
-    if tests["fails"]:
+    if _clearly_fails(tests):
         meaning = (
             f"That is significant, and beyond the tolerance of {TOLERATED_DISTANCE}: treat any "
-            "probability read from a density as uncertain by at least that much."
+            "probability read from a density as uncertain by about that much."
         )
+    elif tests["fails"]:
+        meaning = f"That is borderline: chance alone does as much in one sample of {1 / p:.0f}."
     elif p <= FALSE_ALARM_RATE:
         meaning = f"The flaw is significant, but within the tolerance of {TOLERATED_DISTANCE}."
     else:

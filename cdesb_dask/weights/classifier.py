@@ -1,5 +1,6 @@
 """Weights from the odds that a galaxy belongs to the unlabeled pool."""
 
+import threading
 import warnings
 from dataclasses import dataclass
 from typing import Self
@@ -12,6 +13,7 @@ from cdesb_dask.weights.base import WeightEstimator
 _MAX_LOG_WEIGHT = 12.0
 _MAX_ROWS = 50_000  # of each pool
 _STEPS, _BATCH_ROWS = 700, 512
+_WARNING_FILTERS = threading.Lock()  # they are global, so two threads would undo each other's
 
 
 @dataclass
@@ -40,7 +42,7 @@ class ClassifierWeights(WeightEstimator):
             random_state=self.seed % 2**32,
             warm_start=True,
         )
-        with warnings.catch_warnings():
+        with _WARNING_FILTERS, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the steps are counted
             for learning_rate in (0.03, 0.003):
                 network.set_params(learning_rate_init=learning_rate).fit(x, is_unlabeled)
