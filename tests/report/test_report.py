@@ -106,20 +106,22 @@ def test_every_galaxy_is_counted_once(summary):
 
 
 @pytest.mark.parametrize(
-    ("fails", "size", "imbalance", "holds", "level"),
+    ("p_value", "size", "imbalance", "holds", "level"),
     [
-        (False, 500, 0.0, 2900, "holds"),
-        (False, 500, 0.0, 2000, "partly"),
-        (False, 500, 0.0, 1000, "fails"),
-        (True, 500, 0.0, 2900, "fails"),
-        (False, 30, 0.0, 2900, "untested"),
-        (False, 500, 0.6, 2900, "untested"),
+        (0.5, 500, 0.0, 2900, "holds"),
+        (0.5, 500, 0.0, 2000, "partly"),
+        (0.5, 500, 0.0, 1000, "fails"),
+        (0.001, 500, 0.0, 2900, "fails"),
+        (0.04, 500, 0.0, 2900, "holds"),
+        (0.5, 30, 0.0, 2900, "untested"),
+        (0.5, 500, 0.6, 2900, "untested"),
     ],
 )
 def test_the_verdict_claims_no_more_than_the_tests_show(
-    summary, fails, size, imbalance, holds, level
+    summary, p_value, size, imbalance, holds, level
 ):
-    summary["diagnostics"]["weighted"] |= {"fails": fails, "effective_size": size}
+    summary["diagnostics"]["weighted"] |= {"fails": p_value < 0.05, "effective_size": size}
+    summary["diagnostics"]["weighted"]["uniformity"]["ad"]["p_value"] = p_value
     summary["catalog"]["holds"] = holds
     for feature in summary["weight_health"]["features"]:
         feature["after"]["ks_distance"] = imbalance
