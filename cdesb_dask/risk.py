@@ -65,6 +65,11 @@ class Block:
         return self.square * weight**2 - 2 * self.hit * weight
 
 
+def weight_shares(weight: np.ndarray) -> np.ndarray:
+    """Scale (n,) weights to add up to 1; if all are zero, they count equally."""
+    return (weight + 1e-12) / (weight + 1e-12).sum()
+
+
 class BlockSource(Protocol):
     """A block, or the means to read one on a worker."""
 

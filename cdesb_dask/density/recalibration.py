@@ -14,6 +14,7 @@ from numpy.polynomial import legendre
 
 from cdesb_dask.compiled import kernel
 from cdesb_dask.grid import normalize, running_integral, trapezoid_weights
+from cdesb_dask.risk import weight_shares
 
 _ORDER = 4
 _NORMS = np.sqrt(2 * np.arange(_ORDER + 1) + 1)
@@ -46,7 +47,7 @@ def fit_recalibration(
     pit: np.ndarray, z_mean: np.ndarray, redshift: np.ndarray, weight: np.ndarray
 ) -> Recalibration | None:
     """Fit to (n,) held-out galaxies. Return None unless it helps on rows that it did not see."""
-    share, miss = (weight + 1e-12) / (weight + 1e-12).sum(), redshift - z_mean
+    share, miss = weight_shares(weight), redshift - z_mean
     center, scatter = share @ z_mean, np.sqrt(share @ miss**2) + 1e-9
     spread = np.sqrt(share @ (z_mean - center) ** 2) + 1e-9
     trend = np.clip((z_mean - center) / spread, -_MAX_TREND, _MAX_TREND)

@@ -38,6 +38,10 @@ class LabeledRows:
     left_out: dict[str, int]
 
 
+def is_valid_redshift(redshift: np.ndarray) -> np.ndarray:
+    return (redshift > 0) & (redshift < _MAX_REDSHIFT)
+
+
 def read_labeled(catalog: Catalog, settings: FitSettings) -> LabeledRows:
     columns, table = catalog.columns, catalog.table
     where = Where(settings.where, table.columns) if settings.where else None
@@ -46,7 +50,7 @@ def read_labeled(catalog: Catalog, settings: FitSettings) -> LabeledRows:
     photometry, redshift = columns.photometry(batch), columns.redshifts(batch)
     weight = batch[given[0]].astype(float) if given else np.ones(table.n_rows)
 
-    valid = (redshift > 0) & (redshift < _MAX_REDSHIFT)
+    valid = is_valid_redshift(redshift)
     if not valid.any():
         raise InputError(
             f"{catalog.name} has no usable redshift in '{columns.redshift}': none is between 0 "

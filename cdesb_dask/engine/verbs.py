@@ -20,7 +20,7 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.executor import Executor
 from cdesb_dask.io.columns import ColumnOptions, NoBandsError, choose_columns
 from cdesb_dask.io.manifest import fingerprint, is_complete
-from cdesb_dask.io.models import load_model, save_model
+from cdesb_dask.io.models import StoredModel, load_model, save_model
 from cdesb_dask.io.output import Output, claim
 from cdesb_dask.io.results import LABELED_VARIABLES
 from cdesb_dask.io.tables import Source, Table, open_table
@@ -76,7 +76,7 @@ class Engine:
         with self.claim(out, "result", job, [model, *given.table.paths]) as (output, executor):
             catalog = given.stage(output.work / "catalog.zarr", self.options.chunk_rows, executor)
             announce(take_census(catalog, executor), catalog)
-            self._predict(model, catalog, output, executor)
+            self._predict(stored, catalog, output, executor)
 
     def run(self, request: FitRequest, out: Path, report: Callable[[Path, Executor], None]) -> None:
         """Fit, predict and `report`, skipping the stages that an interrupted attempt finished."""
@@ -99,9 +99,10 @@ class Engine:
             output.begin(RUN_ENTRIES)
             if not is_complete(output.path / "pz.zarr"):
                 catalog = self._stage(inputs, output, executor)[1]
-                catalog = replace(catalog, columns=load_model(model).columns[1])
+                stored = load_model(model)
+                catalog = replace(catalog, columns=stored.columns[1])
                 with output.stage("pz.zarr", "result", job) as stage:
-                    self._predict(model, catalog, stage, executor)
+                    self._predict(stored, catalog, stage, executor)
             report(output.path, executor)
             output.finish()
 
@@ -159,8 +160,9 @@ class Engine:
         labeled, unlabeled = self._stage(inputs, output, executor)
         return fit_catalogs(labeled, unlabeled, settings, executor)
 
-    def _predict(self, model: Path, catalog: Catalog, output: Output, executor: Executor) -> None:
-        stored = load_model(model)
+    def _predict(
+        self, stored: StoredModel, catalog: Catalog, output: Output, executor: Executor
+    ) -> None:
         predictor = ModelPredictor(stored.model)
         plan = ResultPlan(predictor, stored.model.z, catalog, self.options.storage, {})
         inputs = {

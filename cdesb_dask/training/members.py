@@ -11,7 +11,7 @@ from cdesb_dask.density.base import DensityEstimator, Problem
 from cdesb_dask.density.stack import Stack, mixture_sums
 from cdesb_dask.executor import Executor, row_blocks
 from cdesb_dask.grid import BLOCK_ROWS, cumulative_at, trapezoid_weights
-from cdesb_dask.risk import Block, BlockSource, RiskSums
+from cdesb_dask.risk import Block, BlockSource, RiskSums, weight_shares
 from cdesb_dask.training.pools import Pool
 from cdesb_dask.training.tuning import Tuner
 
@@ -40,7 +40,7 @@ class Trainer:
     ) -> Tuner[DensityEstimator]:
         """Tune all but the `fixed` parameters; a stepwise learner stops on `watched`."""
         watched = watched[:_WATCHED_ROWS]
-        share = (watched.weight + 1e-12) / (watched.weight + 1e-12).sum()
+        share = weight_shares(watched.weight)
         x = estimator.select_inputs(watched.x, self.n_features)
         block = Block(x, share, share, share, watched.redshift)
 

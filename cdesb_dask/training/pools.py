@@ -7,7 +7,7 @@ import numpy as np
 
 from cdesb_dask.executor import row_blocks
 from cdesb_dask.flags import Split
-from cdesb_dask.risk import Block, BlockSource
+from cdesb_dask.risk import Block, BlockSource, weight_shares
 from cdesb_dask.sampling import row_uniform
 
 MIN_ROWS = 50
@@ -114,7 +114,7 @@ def normalized_risk_blocks(held: Pool) -> list[BlockSource]:
     The paper's risk sets one pool against the other, so an error in the weights tips it towards
     densities that are too wide or too narrow. This one is least at the truth for any weights.
     """
-    share = (held.weight + 1e-12) / (held.weight + 1e-12).sum()
+    share = weight_shares(held.weight)
     return _labeled_blocks(held, share, share, share)
 
 

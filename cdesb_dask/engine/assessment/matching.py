@@ -12,13 +12,13 @@ import numpy as np
 
 from cdesb_dask.diagnostics.sums import Sums
 from cdesb_dask.engine.assessment import keys
+from cdesb_dask.engine.samples import is_valid_redshift
 from cdesb_dask.errors import InputError
 from cdesb_dask.executor import Executor, row_blocks
 from cdesb_dask.io.result_reader import ResultReader
 from cdesb_dask.io.tables import Table
 
 BUCKET_ROWS = 1 << 21
-_MAX_REDSHIFT = 9.9  # as in training: 0, -1, 9.999, 99 and the like mark an unknown redshift
 
 
 class Redshifts(Protocol):
@@ -40,7 +40,7 @@ class Truth:
 
     def redshifts(self, rows: slice) -> np.ndarray:
         redshift = self._column(self.redshift, rows).astype(np.float64)
-        return np.where((redshift > 0) & (redshift < _MAX_REDSHIFT), redshift, np.nan)
+        return np.where(is_valid_redshift(redshift), redshift, np.nan)
 
     def _column(self, name: str, rows: slice) -> np.ndarray:
         return self.table.read([name], rows.start, rows.stop)[name]
