@@ -10,7 +10,8 @@ from cdesb_dask.density.student import Student
 from cdesb_dask.numerics.executor import row_blocks
 from cdesb_dask.numerics.flags import Flag
 from cdesb_dask.numerics.grid import BLOCK_ROWS, SUMMARIES, summarize, trapezoid_weights
-from cdesb_dask.photometry.features import N_FILLS, FeatureMap, photometry_flags
+from cdesb_dask.photometry.features import FeatureMap, photometry_flags
+from cdesb_dask.photometry.fills import N_FILLS
 from cdesb_dask.photometry.measurements import Photometry
 from cdesb_dask.weights.base import WeightEstimator
 from cdesb_dask.weights.domain import Domain

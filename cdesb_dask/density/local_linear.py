@@ -13,6 +13,7 @@ from cdesb_dask.density.gaussians import add_gaussians
 from cdesb_dask.density.neighborhood import NeighborhoodEstimator
 from cdesb_dask.numerics.compiled import kernel
 from cdesb_dask.numerics.estimator import Axis
+from cdesb_dask.numerics.linear import solve_in_place
 
 _REWEIGHTINGS = 2
 
@@ -92,11 +93,4 @@ def _fit_plane(columns: np.ndarray, weights: np.ndarray, ridge: float, system: n
                 system[b, a] = product
     for a in range(1, size):
         system[a, a] += ridge * system[0, 0]
-    # Gauss-Jordan in place: a call to LAPACK would cost more than so small a solve.
-    for a in range(size):
-        for other in range(size):
-            factor = system[other, a] / system[a, a] if other != a else 0.0
-            for b in range(a, size + 1):
-                system[other, b] -= factor * system[a, b]
-    for a in range(size):
-        system[a, size] /= system[a, a]
+    solve_in_place(system, size)

@@ -58,7 +58,12 @@ def fit_catalogs(
 
     def features_of(labeled: Photometry, unlabeled: Photometry) -> FeatureMap:
         return FeatureMap.fit(
-            labeled, unlabeled, columns.kind, list(columns.bands), columns.reference
+            labeled,
+            unlabeled,
+            columns.kind,
+            list(columns.bands),
+            columns.reference,
+            recipe.GROUPS_BANDS,
         )
 
     corrector = Corrector(partial(features_of, known.photometry), known.z, settings.seed, executor)

@@ -2,27 +2,28 @@
 
 The inputs are the features (a magnitude, the adjacent colours and any further features, or
 columns as they are), followed by extras that only some estimators use: log errors, indicators of
-what is missing, and the other bands' magnitudes.
+what is missing, and the other bands' magnitudes. Of many bands, the colours and errors are those of
+groups, and the last extras are each band's departure from its group.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from cdesb_dask.errors import InputError
 from cdesb_dask.numerics.flags import Flag
-from cdesb_dask.numerics.neighbors import NeighborIndex
+from cdesb_dask.photometry.fills import N_FILLS, Filler, choose_donors
+from cdesb_dask.photometry.groups import MOST_BANDS, N_GROUPS, BandGroups
 from cdesb_dask.photometry.measurements import Kind, Photometry
 
-N_FILLS = 16  # likely values of a missing band over which a density is averaged
-_MAX_DONORS = 20_000
 _MIN_INDICATED = 50  # labeled rows needed to learn what an indicator means
 _ERROR_RANGE = (1e-3, 2.0)  # mag; a non-detection gets the upper end
 _MAX_INPUT = 1e4  # standard deviations; squared distances stay well within float32
 _WILD = 5.0  # times the range of the central 98%
+_DETAIL_UNIT = 0.3  # mag; at unit variance, details that are only noise would be learned by heart
 _POGSON = 2.5 / np.log(10)
 
 
@@ -57,6 +58,7 @@ class FeatureMap:
     indicated: (2b + k,) which indicators are inputs: not detected, not observed, further missing.
     further: the names of the k features beside the bands.
     center, scale: of each input.
+    n_groups: how many broad bands the b are averaged into, if they are.
     """
 
     kind: Kind
@@ -70,11 +72,16 @@ class FeatureMap:
     center: np.ndarray
     scale: np.ndarray
     further: list[str] = field(default_factory=list)
-    _donor_indices: dict[bytes, NeighborIndex] = field(default_factory=dict, init=False, repr=False)
+    n_groups: int | None = None
 
     @staticmethod
     def fit(
-        labeled: Photometry, unlabeled: Photometry, kind: Kind, bands: list[str], reference: int
+        labeled: Photometry,
+        unlabeled: Photometry,
+        kind: Kind,
+        bands: list[str],
+        reference: int,
+        may_group: bool = True,
     ) -> "FeatureMap":
         """Learn from the usable rows of both pools; `unlabeled` is in random order."""
         both = Photometry.concatenate([unlabeled, labeled])
@@ -86,28 +93,41 @@ class FeatureMap:
             kind, bands, reference, uses_errors, empty, empty, empty, indicated, empty, empty
         )
         features.further = list(labeled.further_names)
+        if may_group and kind != "feature" and len(bands) > MOST_BANDS:
+            features.n_groups = N_GROUPS
         _require_further(labeled, "labeled")
         _require_further(unlabeled, "unlabeled")
         if kind == "flux":
             features.softening = _softening(both)
         magnitudes = features.magnitudes(both)
         features.limits = np.nanquantile(_finite_or_nan(magnitudes), 0.99, axis=0)
-        features.donors = _choose_donors(features._measurements(both))
+        features.donors = choose_donors(features._measurements(both))
         inputs = features._unscaled(both, 1)[0]
         features.center, features.scale = _center_and_scale(inputs, features.names)
         # Scaled to unit variance, a rare indicator would dwarf every other input.
-        features.scale[features.donors.shape[1] :][: indicated.sum()] = 1
+        features.scale[features.n_features + features.n_errors :][: indicated.sum()] = 1
+        if features.n_groups:
+            features.scale[-len(bands) :] = _DETAIL_UNIT
         return features
+
+    @cached_property
+    def groups(self) -> BandGroups:
+        return BandGroups(len(self.bands), self.n_groups or len(self.bands))
 
     @property
     def n_features(self) -> int:
-        return len(self.bands) + len(self.further)
+        return self.groups.n_groups + len(self.further)
+
+    @property
+    def n_errors(self) -> int:
+        """How many log errors follow the features among the inputs."""
+        return self.groups.n_groups * self.uses_errors
 
     @property
     def names(self) -> list[str]:
         if self.kind == "feature":
             return self.bands
-        colours = [f"{blue} − {red}" for blue, red in zip(self.bands, self.bands[1:], strict=False)]
+        colours = [f"{blue} − {red}" for blue, red in pairwise(self.groups.names(self.bands))]
         return [self.bands[self.reference], *colours, *self.further]
 
     def transform(self, photometry: Photometry) -> np.ndarray:
@@ -127,20 +147,13 @@ class FeatureMap:
 
         What is missing comes from a linear regression, so that no donor adds its own noise.
         """
-        filled, (mean, covariance) = self._measurements(photometry).copy(), self._donor_moments
-        for gaps, rows in _patterns(np.isnan(filled)):
-            own, seen = filled[rows], np.ix_(~gaps, ~gaps)
-            slopes = np.linalg.solve(covariance[seen], covariance[np.ix_(~gaps, gaps)])
-            own[:, gaps] = mean[gaps] + (own[:, ~gaps] - mean[~gaps]) @ slopes
-            filled[rows] = own
+        filled = self._filler.expected(self._measurements(photometry))
         inputs = self._scaled(self._arranged(filled[None], photometry))[0]
         return np.concatenate([inputs, photometry.gaps], axis=1, dtype=np.float32)
 
     @cached_property
-    def _donor_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        tame = self.donors.clip(*np.quantile(self.donors, [0.001, 0.999], axis=0))
-        covariance = np.atleast_2d(np.cov(tame.T, ddof=0))
-        return tame.mean(axis=0), covariance + np.diag(1e-4 * np.diag(covariance) + 1e-12)
+    def _filler(self) -> Filler:
+        return Filler(self.donors, self.groups, are_magnitudes=self.kind != "feature")
 
     def _scaled(self, inputs: np.ndarray) -> np.ndarray:
         inputs = (inputs - self.center) / self.scale
@@ -161,6 +174,10 @@ class FeatureMap:
             return photometry.values
         offset = (22.5 - _POGSON * np.log(self.softening)).astype(np.float32)
         return offset - np.float32(_POGSON) * np.arcsinh(photometry.values / (2 * self.softening))
+
+    def filled_magnitudes(self, photometry: Photometry) -> np.ndarray:
+        """Return the (n, b) finite magnitudes from which `transform` makes the inputs."""
+        return self._filler.borrowed(self._measurements(photometry), 1)[0, :, : len(self.bands)]
 
     def ab_magnitude(self, photometry: Photometry) -> np.ndarray:
         """Return the (n,) AB magnitudes in the reference band, NaN where there is none."""
@@ -196,7 +213,7 @@ class FeatureMap:
         return np.hstack([magnitudes, np.where(np.isnan(magnitudes), np.nan, np.log(errors))])
 
     def _unscaled(self, photometry: Photometry, n_fills: int) -> np.ndarray:
-        filled = self._complete(self._measurements(photometry), min(n_fills, len(self.donors)))
+        filled = self._filler.borrowed(self._measurements(photometry), n_fills)
         return self._arranged(filled, photometry)
 
     def _arranged(self, filled: np.ndarray, photometry: Photometry) -> np.ndarray:
@@ -205,59 +222,22 @@ class FeatureMap:
         if self.kind != "feature":
             edges = [len(self.bands), filled.shape[2] - len(self.further)]
             magnitudes, errors, further = np.split(filled, edges, axis=2)
+            broad = self.groups.means(magnitudes)
             features = [
                 magnitudes[..., [self.reference]],
-                magnitudes[..., :-1] - magnitudes[..., 1:],
+                broad[..., :-1] - broad[..., 1:],
                 further,
             ]
-            parts = [*features, errors, indicators, np.delete(magnitudes, self.reference, axis=2)]
+            if self.n_groups:
+                errors = self.groups.means(errors) if self.uses_errors else errors
+                others = self.groups.details(magnitudes)
+            else:
+                others = np.delete(magnitudes, self.reference, axis=2)
+            parts = [*features, errors, indicators, others]
         return np.concatenate(parts, axis=2, dtype=np.float32)
 
-    def _complete(self, measurements: np.ndarray, n_fills: int) -> np.ndarray:
-        filled = np.tile(measurements, (n_fills, 1, 1))
-        gaps = np.isnan(measurements)
-        if not gaps.any():
-            return filled
-        b, incomplete = len(self.bands), np.flatnonzero(gaps.any(axis=1))
-        for missing, members in _patterns(gaps[incomplete, :b]):
-            rows, observed = incomplete[members], ~missing
-            own = measurements[rows]
-            index = self._donor_index(observed)
-            lent = self.donors[index.nearest(self._likeness(own, observed), n_fills).T]
-            if self.kind != "feature":
-                # A donor lends its colours; the brightness stays the galaxy's own.
-                brighter = (own[:, :b] - lent[..., :b])[..., observed].mean(axis=2, keepdims=True)
-                lent[..., :b] += brighter
-            filled[:, rows] = np.where(gaps[rows], lent, own)
-        return filled
-
-    def _donor_index(self, observed: np.ndarray) -> NeighborIndex:
-        key = observed.tobytes()
-        if key not in self._donor_indices:
-            self._donor_indices[key] = NeighborIndex(self._likeness(self.donors, observed))
-        return self._donor_indices[key]
-
-    def _likeness(self, measurements: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """Return coordinates, from the observed bands, in which similar galaxies are close."""
-        columns = np.flatnonzero(observed)
-        values = measurements[:, columns]
-        if self.kind == "feature":
-            spread = self.donors[:, columns].std(axis=0)
-            return np.clip(values / np.where(spread > 0, spread, 1), -1e15, 1e15)
-        # Magnitudes spread about four times as widely as colours.
-        return np.c_[values.mean(axis=1) / 4, np.diff(values, axis=1)]
-
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_donor_indices": {}}
-
-
-def _patterns(gaps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each distinct row of (n, d) booleans, with the numbers of the rows that equal it."""
-    keys = np.packbits(gaps, axis=1)
-    order = np.lexsort(keys.T)
-    starts = np.flatnonzero((keys[order[1:]] != keys[order[:-1]]).any(axis=1)) + 1
-    for rows in np.split(order, starts) if len(gaps) else ():
-        yield gaps[rows[0]], rows
+        return {name: value for name, value in vars(self).items() if name != "_filler"}
 
 
 def _gaps(photometry: Photometry) -> np.ndarray:
@@ -284,17 +264,6 @@ def _softening(fluxes: Photometry) -> np.ndarray:
         if (errors > 0).any():
             noise[band] = np.median(errors[errors > 0])
     return np.where(noise > 0, noise, 1).astype(np.float32)
-
-
-def _choose_donors(measurements: np.ndarray) -> np.ndarray:
-    n_gaps = np.isnan(measurements).sum(axis=1)
-    donors = measurements[n_gaps == 0][:_MAX_DONORS]
-    if len(donors) >= 10 * N_FILLS:
-        return donors
-    # Next to no galaxy is complete, so the most complete ones are padded with typical values.
-    donors = measurements[np.argsort(n_gaps, kind="stable")[:_MAX_DONORS]]
-    typical = np.ma.median(np.ma.masked_invalid(measurements), axis=0).filled(0)
-    return np.where(np.isnan(donors), typical, donors).astype(np.float32)
 
 
 def _center_and_scale(inputs: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -77,7 +77,9 @@ class Corrector:
         evidence, flaws, redshifts = None, [], labels.spectrum[None]
         x = features.transform(photometry)
         if not labels.exact.all():
-            judge = Judge(labels, x, *_magnitudes(features, x), self.seed, self.executor)
+            judge = Judge(
+                labels, x, *_magnitudes(features, photometry, x), self.seed, self.executor
+            )
             evidence = judge.evidence(thorough=is_inexact)
             flaws = judge.flaws(evidence, n_draws if is_inexact else 1)
             used = flaws if use_failures else [replace(own, success=None) for own in flaws]
@@ -117,11 +119,11 @@ class Corrector:
         )
 
 
-def _magnitudes(features: FeatureMap, x: np.ndarray) -> tuple[np.ndarray, int]:
+def _magnitudes(
+    features: FeatureMap, photometry: Photometry, x: np.ndarray
+) -> tuple[np.ndarray, int]:
     """Return (n, b) magnitudes less their medians, and the reference; plain columns stand in."""
     values, reference = x[:, : len(features.bands)].astype(float), 0
     if features.kind != "feature":
-        own, reference = features.in_units(x)[:, : len(features.bands)], features.reference
-        bluer = np.cumsum(np.c_[np.zeros(len(x)), own[:, 1:]], axis=1)
-        values = own[:, :1] + (bluer[:, [reference]] - bluer)
+        values, reference = features.filled_magnitudes(photometry).astype(float), features.reference
     return values - np.median(values, axis=0), reference

@@ -17,7 +17,7 @@ from cdesb_dask.training.pools import N_FOLDS, Pool, Unlabeled
 from cdesb_dask.training.weighting import Weigher, Weighting
 
 UNLABELED_ROWS = 100_000
-MATCHES_DEPTH = DISTILS = True
+GROUPS_BANDS = MATCHES_DEPTH = DISTILS = True
 _ESTIMATORS, _WEIGHTS = ("mdn", "local-linear", "kernn"), ("classifier", "ulsif", "nearest")
 _MAX_HELD_OUT = 30_000  # in each of validation and test; more would only slow the tuning
 _MAX_CROSS_FITTED = 60_000  # with more labeled rows, the validation split is enough

@@ -1,13 +1,16 @@
 """How much each band and further feature matters to a model."""
 
+from itertools import chain
+
 import numpy as np
 
 from cdesb_dask.model import Model
-from cdesb_dask.numerics.executor import Executor
+from cdesb_dask.numerics.executor import Executor, row_blocks
 from cdesb_dask.numerics.grid import product_integral
 from cdesb_dask.photometry.measurements import Photometry
 
 _ROWS_BY_STUDENT, _ROWS_BY_STACK = 4096, 256
+_N_TASKS = 2
 
 
 def input_importance(model: Model, survey: Photometry, executor: Executor) -> dict[str, float]:
@@ -17,13 +20,14 @@ def input_importance(model: Model, survey: Photometry, executor: Executor) -> di
     """
     rows = survey[: _ROWS_BY_STUDENT if model.student else _ROWS_BY_STACK]
     names = [*model.features.bands, *model.features.further]
-    shares = executor.map(_share_lost, (model, rows), range(len(names)), "Weighing the inputs")
-    return dict(zip(names, shares, strict=True))
+    blocks = [rows[some] for some in row_blocks(len(rows), -(-len(rows) // _N_TASKS))]
+    total, *lost = executor.sum(_losses, model, blocks, "Weighing the inputs")
+    return {name: float(own / total) for name, own in zip(names, lost, strict=True)}
 
 
-def _share_lost(shared: tuple[Model, Photometry], column: int) -> float:
-    model, whole = shared
-    blank = np.arange(model.features.n_features) == column
-    pdf, without = (model.predict(own)["pdf"] for own in (whole, whole.blanked(blank)))
-    lost, total = (product_integral(own, own, model.z).sum() for own in (pdf - without, pdf))
-    return float(lost / total)
+def _losses(model: Model, whole: Photometry) -> np.ndarray:
+    """Return the densities' summed squares, and then those of their change without each input."""
+    pdf = model.predict(whole)["pdf"]
+    blanks = np.eye(whole.gaps.shape[1], dtype=bool)
+    changes = (pdf - model.predict(whole.blanked(blank))["pdf"] for blank in blanks)
+    return np.array([product_integral(own, own, model.z).sum() for own in chain([pdf], changes)])

@@ -14,7 +14,7 @@ from cdesb_dask.training.pools import N_FOLDS, Pool, Unlabeled
 from cdesb_dask.training.weighting import Weigher, Weighting
 
 LABELED_ROWS = UNLABELED_ROWS = 15_000
-MATCHES_DEPTH = DISTILS = False
+GROUPS_BANDS = MATCHES_DEPTH = DISTILS = False
 _ESTIMATORS = ("nn", "kernn", "series")
 _THRESHOLD = 0.3
 

@@ -104,11 +104,10 @@ def fit_model(
     pit = described[0, : len(held)]
     failing = np.array(failing_ranges(pit, held.weight), float).reshape(-1, 2)
     survey = weigh(unlabeled.sample[:_COVERED_ROWS])
-    n_errors = len(features.bands) * features.uses_errors
     domain = Domain.of(labeled.x[:, : features.n_features], labeled.weight, failing).with_holes(
         (labeled.x, labeled.weight),
         (survey.x, survey.weight),
-        features.scale[features.n_features :][:n_errors],
+        features.scale[features.n_features :][: features.n_errors],
         row_uniform(settings.seed, "holes", survey.rows),
     )
     x = (unlabeled.sample if len(unlabeled.sample) >= MIN_ROWS else labeled).x[:_POPULATION_ROWS]

@@ -63,7 +63,7 @@ def _without_errors(features: FeatureMap, labeled: Pool, survey: Pool) -> Findin
         "Both catalogues have the same depth. Comparing them takes errors, and "
         f"{FEWEST_GALAXIES} galaxies, in both."
     )
-    pools = (pool.x[:, : len(features.bands)] for pool in (labeled, survey))
+    pools = (pool.x[:, : features.groups.n_groups] for pool in (labeled, survey))
     ratio = np.nan if features.kind == "feature" else scatter_ratio(*pools)
     if not (ratio > _MORE_SCATTER or ratio < 1 / _MORE_SCATTER):
         return Finding("depth", "The depths could not be compared, or matched.", assumed)
