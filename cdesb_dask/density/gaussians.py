@@ -8,7 +8,7 @@ import numpy as np
 
 from cdesb_dask.numerics.compiled import kernel
 from cdesb_dask.numerics.executor import row_blocks
-from cdesb_dask.numerics.grid import BLOCK_ROWS, normalize
+from cdesb_dask.numerics.grid import BLOCK_ROWS, normalize_one, trapezoid_weights
 
 MIXTURE, N_GAUSSIANS = ("mixture_share", "mixture_mean", "mixture_width"), 10  # of a student
 
@@ -29,9 +29,10 @@ def draw_mixtures(
 ) -> np.ndarray:
     """Return the normalised (n, m) densities of (3, k, n) shares, means and widths."""
     pdf = np.empty((gaussians.shape[2], len(z)), np.float32) if out is None else out
+    weights = trapezoid_weights(z).astype(np.float32)
     for rows in row_blocks(len(pdf), BLOCK_ROWS):
-        (shares, means, widths), pdf[rows] = gaussians[..., rows], 0
-        normalize(add_gaussians(pdf[rows], z, means, widths, shares), z)
+        shares, means, widths = gaussians[..., rows]
+        _draw(pdf[rows], weights, *_laid_out(z, means, widths, shares))
     return pdf
 
 
@@ -42,9 +43,13 @@ def add_gaussians(
 
     `means` and `widths` (standard deviations) are in units of z. All broadcast to (k, n).
     """
-    parts = (np.array(a, np.float32, order="C") for a in np.broadcast_arrays(means, widths, areas))
-    _add_all(pdf, *_windows(np.float32(z[0]), np.float32(z[1] - z[0]), len(z), *parts))
+    _draw(pdf, np.empty(0, np.float32), *_laid_out(z, means, widths, areas))
     return pdf
+
+
+def _laid_out(z: np.ndarray, *gaussians: np.ndarray) -> tuple[np.ndarray, ...]:
+    parts = (np.array(own, np.float32, order="C") for own in np.broadcast_arrays(*gaussians))
+    return _windows(np.float32(z[0]), np.float32(z[1] - z[0]), len(z), *parts)
 
 
 @kernel
@@ -87,14 +92,16 @@ def _layout(n_nodes: int) -> tuple[int, int]:
 
 
 @kernel
-def _add_all(
+def _draw(
     pdf: np.ndarray,
+    weights: np.ndarray,
     centers: np.ndarray,
     scales: np.ndarray,
     heights: np.ndarray,
     firsts: np.ndarray,
     lengths: np.ndarray,
 ) -> None:
+    """Add to each row or, given the grid's `weights`, replace it by the normalised sum."""
     coarse_start, coarse_size = _layout(pdf.shape[1])
     line = np.empty(coarse_start + coarse_size + _TAPS + _LANES, np.float32)
     nodes, phases = (
@@ -118,8 +125,13 @@ def _add_all(
         for node in range(coarse_size):
             for phase in range(_STRIDE):
                 line[_STRIDE * node + phase] += phases[phase, node]
-        for node in range(pdf.shape[1]):
-            pdf[row, node] += line[node]
+        if len(weights):
+            normalize_one(line, weights)
+            for node in range(pdf.shape[1]):
+                pdf[row, node] = line[node]
+        else:
+            for node in range(pdf.shape[1]):
+                pdf[row, node] += line[node]
 
 
 @kernel

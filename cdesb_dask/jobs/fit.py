@@ -26,7 +26,7 @@ from cdesb_dask.training.distilling.procedure import distil
 from cdesb_dask.training.findings import Review
 from cdesb_dask.training.importance import input_importance
 from cdesb_dask.training.pools import Pool, Unlabeled
-from cdesb_dask.training.procedure import Fit, fit_model, recipe_for
+from cdesb_dask.training.procedure import Fit, distils, fit_model, recipe_for
 from cdesb_dask.version import __version__
 
 _TAUGHT_ROWS = 50_000
@@ -94,7 +94,7 @@ def fit_catalogs(
     split = Unlabeled(recipe.split(sample, settings.seed), streams)
 
     fit = fit_model(features, draws, split, known.z, known.field, settings, executor)
-    if recipe.DISTILS and not settings.no_distill:
+    if distils(settings):
         first = corrected.draws[0]
         order = np.argsort(row_uniform(settings.seed, "distil", first.members))[:_TAUGHT_ROWS]
         pools, is_plain = (photometry, first.photometry[order]), len(draws) == 1

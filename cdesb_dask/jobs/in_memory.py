@@ -55,7 +55,7 @@ def predict(
     if table.n_rows:
         announce(take_census(catalog, job.executor), catalog)
     plan = ResultPlan(ModelPredictor(model), model.z, catalog, "full", {})
-    variables = plan.variables()
+    variables = plan.variables
     arrays = {name: variable.empty(table.n_rows) for name, variable in variables.items()}
     for rows in catalog.chunks:
         start = rows.start

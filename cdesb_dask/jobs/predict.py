@@ -6,6 +6,7 @@ import shutil
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,7 @@ class ResultPlan:
     extra: Mapping[str, Variable]
     gatherer: Gatherer | None = None
 
+    @cached_property
     def variables(self) -> dict[str, Variable]:
         dtypes, id_column = self.catalog.table.columns, self.catalog.columns.id
         variables = result_variables(len(self.z), dtypes.get(id_column or "", "i8"), self.storage)
@@ -103,7 +105,7 @@ class ResultPlan:
             shorten_means(piece["mixture_mean"])
         return {
             name: piece[name].astype(own.dtype, copy=False) if own.across else piece[name]
-            for name, own in self.variables().items()
+            for name, own in self.variables.items()
         }
 
 
@@ -124,7 +126,7 @@ def write_result(job: Job, plan: ResultPlan, output: Output, **details: Any) -> 
     shard_rows = choose_shard_rows(n_rows, job.output.chunk_rows, row_bytes=4 * len(plan.z))
     store = ShardedStore(
         output,
-        plan.variables(),
+        plan.variables,
         n_rows,
         shard_rows,
         grid_array(plan.z),
@@ -174,7 +176,7 @@ def _check_space(plan: ResultPlan, folder: Path) -> None:
     n_rows, free = plan.catalog.table.n_rows, shutil.disk_usage(folder).free
     if replaced := find_manifest(folder):
         free += sum(size or 0 for size in replaced.entries.values())
-    if free > n_rows * (4 * len(plan.z) + 16 * len(plan.variables())):
+    if free > n_rows * (4 * len(plan.z) + 16 * len(plan.variables)):
         return
     first = next(plan.pieces(slice(0, min(n_rows, CHUNK_ROWS))))
     needed = n_rows * stored_row_bytes(plan.stored(first))

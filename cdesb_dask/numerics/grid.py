@@ -68,12 +68,17 @@ def product_integral(first: np.ndarray, second: np.ndarray, z: np.ndarray) -> np
 
 def quantiles(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Return (n, len(levels)) redshifts below which each density has the given shares."""
-    return _quantiles(pdf, np.asarray(z, np.float64), np.asarray(levels, np.float64))
+    return _quantiles(pdf, np.asarray(z, np.float64), np.asarray(levels, np.float64), _RUN)
+
+
+def moments(pdf: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return the (2, n) means and standard deviations of normalised densities."""
+    return _moments(pdf, z.astype(pdf.dtype), trapezoid_weights(z).astype(pdf.dtype))
 
 
 def summarize(pdf: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
     """Return the (n,) float32 `SUMMARIES` of normalised densities."""
-    mean, std = _moments(pdf, z.astype(pdf.dtype), trapezoid_weights(z).astype(pdf.dtype))
+    mean, std = moments(pdf, z)
     low, median, high = quantiles(pdf, z, _SUMMARY_LEVELS).T
     values = (mean, median, z[pdf.argmax(axis=1)], std, low, high)
     return {name: value.astype(np.float32) for name, value in zip(SUMMARIES, values, strict=True)}
@@ -95,16 +100,22 @@ def running_integral(f: np.ndarray, half_steps: np.ndarray, room: np.ndarray) ->
 
 
 @kernel
+def normalize_one(f: np.ndarray, weights: np.ndarray) -> None:
+    """For kernels: `normalize` the first m values of `f`, given the (m,) `trapezoid_weights`."""
+    area = f.dtype.type(0)
+    for node in range(len(weights)):
+        area += f[node] * weights[node]
+    if 1e-30 < area < np.inf:
+        for node in range(len(weights)):
+            f[node] /= area
+    else:
+        f[:] = 1 / weights.sum()
+
+
+@kernel
 def _normalize(pdf: np.ndarray, weights: np.ndarray) -> None:
     for row in range(len(pdf)):
-        area = pdf.dtype.type(0)
-        for node in range(len(weights)):
-            area += pdf[row, node] * weights[node]
-        if 1e-30 < area < np.inf:
-            for node in range(len(weights)):
-                pdf[row, node] /= area
-        else:
-            pdf[row] = 1 / weights.sum()
+        normalize_one(pdf[row], weights)
 
 
 @kernel
@@ -122,7 +133,7 @@ def _product_integral(first: np.ndarray, second: np.ndarray, sixths: np.ndarray)
 
 @kernel
 def _moments(pdf: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    moments = np.empty((2, len(pdf)))
+    found = np.empty((2, len(pdf)))
     for row in range(len(pdf)):
         mean = variance = pdf.dtype.type(0)
         for node in range(len(z)):
@@ -130,13 +141,16 @@ def _moments(pdf: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
         for node in range(len(z)):
             offset = z[node] - mean
             variance += pdf[row, node] * weights[node] * offset * offset
-        moments[0, row], moments[1, row] = mean, np.sqrt(variance)
-    return moments
+        found[0, row], found[1, row] = mean, np.sqrt(variance)
+    return found
 
 
 @kernel
-def _quantiles(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Find each level's cell within a few runs of cells, whose masses are summed side by side."""
+def _quantiles(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray, length: int) -> np.ndarray:
+    """Find each level's cell within a few runs of cells, whose masses are summed side by side.
+
+    `length` is `_RUN`. Known to the compiler, it would have runs summed by slow gathers.
+    """
     found, n_cells = np.empty((len(pdf), len(levels))), len(z) - 1
     half_steps, n_runs = ((z[1:] - z[:-1]) / 2).astype(pdf.dtype), -(-n_cells // _RUN)
     masses, ends = np.zeros(n_runs * _RUN, pdf.dtype), np.empty(n_runs + 1, pdf.dtype)
@@ -146,7 +160,7 @@ def _quantiles(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray) -> np.ndarray
             masses[cell] = (f[cell] + f[cell + 1]) * half_steps[cell]
         for run in range(n_runs):
             mass = pdf.dtype.type(0)
-            for cell in range(_RUN):
+            for cell in range(length):
                 mass += masses[np.uint64(run * _RUN + cell)]
             ends[run] = total
             total += mass

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from cdesb_dask.density.base import DensityEstimator, Problem
 from cdesb_dask.density.stack import Stack, mixture_sums
 from cdesb_dask.numerics.executor import SERIAL, Executor, row_blocks
-from cdesb_dask.numerics.grid import BLOCK_ROWS, cumulative_at, quantiles, trapezoid_weights
+from cdesb_dask.numerics.grid import BLOCK_ROWS, cumulative_at, moments, quantiles
 from cdesb_dask.numerics.risk import Block, BlockSource, RiskSums, weight_shares
 from cdesb_dask.training.pools import Copies, Pool
 from cdesb_dask.training.tuning import Tuner
@@ -36,9 +37,10 @@ class Trainer:
     @property
     def variety(self) -> float:
         """How much the copies differ from their galaxies' first draws, from 0 to 1."""
-        moved, remeasured = self._changes()
+        moved, remeasured = self._changes
         return float(np.maximum(moved, _NEW_NOISE * remeasured).sum() / max(len(moved), 1))
 
+    @cached_property
     def _changes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return whether each of some copies has another redshift, and other inputs."""
         if self.copies is None:
@@ -128,7 +130,7 @@ def _fit(
     estimator.z_ = trainer.z
     if len(train) > len(positions):
         estimator.worth_ = (1 + _WORTH_OF_DRAWS * trainer.variety) * len(positions) / len(train)
-        estimator.remeasured_ = bool(trainer._changes()[1].mean() > 0.5)
+        estimator.remeasured_ = bool(trainer._changes[1].mean() > 0.5)
     data = estimator.select_inputs(train.x, n_features), train.redshift, train.weight
     return estimator.fit(*data) if watched is None else estimator.fit_and_watch(*data, watched)
 
@@ -147,8 +149,6 @@ def _describe(shared: tuple[Mapping[int, Stack], np.ndarray], held: Pool) -> np.
     for fold in np.unique(held.fold):
         z, own = stacks[fold].z, held.fold == fold
         pdf = stacks[fold].pdf(held.x[own])
-        mean, square = (pdf @ (trapezoid_weights(z) * z**power) for power in (1, 2))
-        width = np.sqrt(np.maximum(square - mean**2, 0))
-        found[:3, own] = cumulative_at(pdf, z, held.redshift[own]), mean, width
+        found[:3, own] = cumulative_at(pdf, z, held.redshift[own]), *moments(pdf, z)
         found[3:, own] = quantiles(pdf, z, levels).T
     return found

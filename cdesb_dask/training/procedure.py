@@ -1,7 +1,8 @@
 """The whole fit, from features to a model and a record of how it was chosen."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -13,7 +14,7 @@ from cdesb_dask.diagnostics.groups import failing_ranges
 from cdesb_dask.errors import InputError
 from cdesb_dask.model import Model
 from cdesb_dask.numerics.executor import Executor, row_blocks
-from cdesb_dask.numerics.flags import Flag, Split
+from cdesb_dask.numerics.flags import Split
 from cdesb_dask.numerics.grid import BLOCK_ROWS, normalize
 from cdesb_dask.numerics.sampling import row_uniform
 from cdesb_dask.options.settings import FitSettings
@@ -58,6 +59,10 @@ def recipe_for(settings: FitSettings) -> ModuleType:
     return paper if settings.preset == "paper" else default
 
 
+def distils(settings: FitSettings) -> bool:
+    return recipe_for(settings).DISTILS and not settings.no_distill
+
+
 def check_estimators(settings: FitSettings) -> None:
     for option, names, known in (
         ("--estimators", settings.estimators or (), DENSITY_ESTIMATORS),
@@ -96,20 +101,31 @@ def fit_model(
     else:
         weighted = weigh(copies.pool)
     trainer = Trainer(labeled, features.n_features, z, executor, replace(copies, pool=weighted))
-    densities = recipe.fit_densities(trainer, unlabeled, weighting.is_shifted, settings)
+
+    def cover() -> tuple[Domain, float]:
+        survey = weigh(unlabeled.sample[:_COVERED_ROWS])
+        domain = Domain.of(labeled.x[:, : features.n_features], labeled.weight).with_holes(
+            (labeled.x, labeled.weight),
+            (survey.x, survey.weight),
+            features.scale[features.n_features :][: features.n_errors],
+            row_uniform(settings.seed, "holes", survey.rows),
+        )
+        return domain, float(np.mean(domain.covers(survey.x, survey.weight)))
+
+    # The lesser jobs take the workers that tuning leaves idle.
+    jobs: list[Callable[[], Any]] = [
+        partial(recipe.fit_densities, trainer, unlabeled, weighting.is_shifted, settings),
+        partial(weigher.halves, weighting.estimator, labeled),
+        cover,
+    ]
+    densities, halves, (domain, covered_share) = executor.together(jobs)
 
     test, held = labeled.part(Split.TEST), densities.tested
     drawn = trainer.with_copies(np.flatnonzero(np.isin(labeled.rows, held.rows)))
     described = trainer.describe(densities.by_fold, drawn, QUANTILE_LEVELS)
     pit = described[0, : len(held)]
     failing = np.array(failing_ranges(pit, held.weight), float).reshape(-1, 2)
-    survey = weigh(unlabeled.sample[:_COVERED_ROWS])
-    domain = Domain.of(labeled.x[:, : features.n_features], labeled.weight, failing).with_holes(
-        (labeled.x, labeled.weight),
-        (survey.x, survey.weight),
-        features.scale[features.n_features :][: features.n_errors],
-        row_uniform(settings.seed, "holes", survey.rows),
-    )
+    domain = replace(domain, failing=failing)
     x = (unlabeled.sample if len(unlabeled.sample) >= MIN_ROWS else labeled).x[:_POPULATION_ROWS]
     blocks = [x[rows] for rows in row_blocks(len(x), BLOCK_ROWS)]
     population = normalize(executor.sum(_summed_pdf, densities.final, blocks), z)[0]
@@ -131,10 +147,10 @@ def fit_model(
         quantiles=described[3:].T.astype(np.float16),
         magnitude=features.in_units(drawn.x)[:, 0],
         weight=drawn.weight.astype(np.float32),
-        halves=weigher.by_halves(weighting.estimator, labeled, drawn).astype(np.float32),
+        halves=weigher.by_halves(halves, drawn).astype(np.float32),
         field=field[drawn.rows],
     )
-    samples |= calibrators[domain.flags(drawn.x, drawn.weight) & Flag.NOT_COVERED == 0].as_samples()
+    samples |= calibrators[domain.covers(drawn.x, drawn.weight)].as_samples()
     if settings.bootstrap:
         stack = densities.by_fold[0]
         samples["bootstrap_pit"] = bootstrap_pit(trainer, stack, settings.bootstrap, settings.seed)
@@ -142,7 +158,7 @@ def fit_model(
     record = densities.record | {
         "recalibrated": densities.final.recalibration is not None,
         "cross_fitted": len(held) == len(labeled),
-        "risk_share": float(np.mean(domain.flags(survey.x, survey.weight) & Flag.NOT_COVERED == 0)),
+        "risk_share": covered_share,
         "features": features.names,
         "weights": {"chosen": weighting.estimator.name, "candidates": weighting.candidates},
         "splits": {"labeled": _split_sizes(labeled), "unlabeled": _split_sizes(unlabeled.sample)},

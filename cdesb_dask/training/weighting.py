@@ -113,13 +113,16 @@ class Weigher:
         pools = self._features(labeled), self._features(self.unlabeled.sample)
         return self.executor.map(_fit, pools, [estimator.unfitted()], "Fitting weights")[0]
 
-    def by_halves(self, estimator: WeightEstimator, labeled: Pool, pool: Pool) -> np.ndarray:
-        """Return the (n, 2) weights of `pool` as learned from each half of both samples."""
+    def halves(self, estimator: WeightEstimator, labeled: Pool) -> list[WeightEstimator]:
+        """Return the estimator as fitted to each half of both samples, if it learns at all."""
         if isinstance(estimator, UniformWeights | GivenWeights):
-            return np.c_[pool.weight, pool.weight]
+            return []
         pools = self._features(labeled), self._features(self.unlabeled.sample)
-        halves = self.executor.map(_fit_half, (*pools, estimator.unfitted()), [0, 1])
-        return np.column_stack([self.predict(half, pool) for half in halves])
+        return self.executor.map(_fit_half, (*pools, estimator.unfitted()), [0, 1])
+
+    def by_halves(self, halves: list[WeightEstimator], pool: Pool) -> np.ndarray:
+        """Return the (n, 2) weights of `pool` according to the `halves`."""
+        return np.column_stack([self.predict(half, pool) for half in halves] or [pool.weight] * 2)
 
     def predict(self, estimator: WeightEstimator, pool: Pool) -> np.ndarray:
         x = self._features(pool)

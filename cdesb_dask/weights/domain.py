@@ -46,9 +46,9 @@ class Holes:
         return Holes(projection, points[chosen], radii[chosen])
 
     def contain(self, x: np.ndarray) -> np.ndarray:
-        points = x @ self.projection
+        points = self.projection.T @ x.T
         reach = self.squared_radii - (self.centers**2).sum(axis=1)
-        return (2 * points @ self.centers.T + reach).max(axis=1) > (points**2).sum(axis=1)
+        return (2 * self.centers @ points + reach[:, None]).max(axis=0) > (points**2).sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,10 @@ class Domain:
     holes: Sequence[Holes] = ()
 
     @staticmethod
-    def of(features: np.ndarray, weight: np.ndarray, failing: np.ndarray) -> "Domain":
+    def of(features: np.ndarray, weight: np.ndarray) -> "Domain":
         # The margin spares galaxies that merely share a weight with those labeled ones.
         max_weight = 1.05 * float(np.sort(weight)[-_COVERING_ROWS])
-        return Domain(features.min(axis=0), features.max(axis=0), max_weight, failing)
+        return Domain(features.min(axis=0), features.max(axis=0), max_weight, np.empty((0, 2)))
 
     def with_holes(
         self,
@@ -107,12 +107,15 @@ class Domain:
         ranges = zip(x.T, self.low, self.high, strict=False)
         return np.logical_and.reduce([(own >= low) & (own <= high) for own, low, high in ranges])
 
-    def flags(self, x: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """Return the (n,) flag bits of (n, inputs)."""
+    def covers(self, x: np.ndarray, weight: np.ndarray) -> np.ndarray:
         uncovered = ~self.spans(x) | (weight > self.max_weight)
         for holes in self.holes:
             uncovered |= holes.contain(x)
-        flags = Flag.NOT_COVERED * uncovered
+        return ~uncovered
+
+    def flags(self, x: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Return the (n,) flag bits of (n, inputs)."""
+        flags = Flag.NOT_COVERED * ~self.covers(x, weight)
         for low, high in self.failing:
             flags |= Flag.MISCALIBRATED * ((low <= weight) & (weight < high))
         return flags.astype(np.uint8)

@@ -15,7 +15,7 @@ def inputs(n, seed):
 
 
 def uncovered(labeled, survey, weight=lambda x: np.ones(len(x))):
-    domain = Domain.of(labeled[:, :N_FEATURES], weight(labeled), np.empty((0, 2))).with_holes(
+    domain = Domain.of(labeled[:, :N_FEATURES], weight(labeled)).with_holes(
         (labeled, weight(labeled)),
         (survey, weight(survey)),
         np.ones(1),

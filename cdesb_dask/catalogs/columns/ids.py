@@ -37,6 +37,8 @@ def id_warnings(ids: np.ndarray) -> list[str]:
         )
     if missing.any():
         warnings.append(f"{missing.sum():,} of {len(ids):,} ids are missing.")
+    if not is_text and (present[1:] > present[:-1]).all():
+        return warnings
     distinct, counts = np.unique(present, return_counts=True)
     if len(distinct) < len(present):
         warnings.append(

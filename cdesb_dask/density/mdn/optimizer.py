@@ -13,7 +13,7 @@ from cdesb_dask.density.mdn.network import Layers
 from cdesb_dask.numerics.compiled import kernel
 
 _RATE, _WARM_UP = 0.015, 30
-_MOMENTUM, _SQUARE_MOMENTUM = 0.9, 0.99
+_MOMENTUM, _SQUARE_MOMENTUM, _ONE, _TINY = np.array([0.9, 0.99, 1, 1e-8], np.float32)
 _MAX_GRADIENT_NORM = 2.0
 _MUON_GAIN = 3.0  # an orthogonalised step has smaller entries than Adam's
 _A, _B, _C = np.array([3.4445, -4.775, 2.0315], np.float32)
@@ -65,18 +65,21 @@ class Optimizer:
             _descend(layer, direction, rate * _MUON_GAIN, rate * self.decay)
         unbiased = (1 - _SQUARE_MOMENTUM**self.n_steps) ** 0.5 / (1 - _MOMENTUM**self.n_steps)
         direction = _adam_direction(momentum, self._square, slope, clip)
-        _descend(last, direction, rate * unbiased, rate * self.decay)
+        _descend(last, direction, rate * float(unbiased), rate * self.decay)
 
 
 @kernel
 def _look_ahead(momentum: np.ndarray, slope: np.ndarray, clip: float) -> np.ndarray:
     """Update the momentum, and return Nesterov's direction with a Frobenius norm of 1."""
-    ahead, square = np.empty_like(momentum), 1e-24
-    for i, j in np.ndindex(momentum.shape):
-        momentum[i, j] = _MOMENTUM * momentum[i, j] + clip * slope[i, j]
-        ahead[i, j] = _MOMENTUM * momentum[i, j] + clip * slope[i, j]
-        square += ahead[i, j] * ahead[i, j]
-    return ahead * np.float32(square**-0.5)
+    ahead, square = np.empty_like(momentum), _TINY**3
+    for i in range(len(momentum)):
+        for j in range(momentum.shape[1]):
+            clipped = np.float32(clip) * slope[i, j]
+            momentum[i, j] = _MOMENTUM * momentum[i, j] + clipped
+            ahead[i, j] = _MOMENTUM * momentum[i, j] + clipped
+            square += ahead[i, j] * ahead[i, j]
+    ahead /= np.sqrt(square)
+    return ahead
 
 
 @kernel
@@ -98,10 +101,12 @@ def _adam_direction(
     momentum: np.ndarray, square: np.ndarray, slope: np.ndarray, clip: float
 ) -> np.ndarray:
     direction = np.empty_like(momentum)
-    for i, j in np.ndindex(momentum.shape):
-        momentum[i, j] += (1 - _MOMENTUM) * (clip * slope[i, j] - momentum[i, j])
-        square[i, j] += (1 - _SQUARE_MOMENTUM) * ((clip * slope[i, j]) ** 2 - square[i, j])
-        direction[i, j] = momentum[i, j] / (np.sqrt(square[i, j]) + 1e-8)
+    for i in range(len(momentum)):
+        for j in range(momentum.shape[1]):
+            clipped = np.float32(clip) * slope[i, j]
+            momentum[i, j] += (_ONE - _MOMENTUM) * (clipped - momentum[i, j])
+            square[i, j] += (_ONE - _SQUARE_MOMENTUM) * (clipped * clipped - square[i, j])
+            direction[i, j] = momentum[i, j] / (np.sqrt(square[i, j]) + _TINY)
     return direction
 
 

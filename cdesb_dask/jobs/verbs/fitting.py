@@ -28,7 +28,7 @@ from cdesb_dask.stores.models import load_model, save_model
 from cdesb_dask.stores.output import Output
 from cdesb_dask.stores.result_reader import ResultReader
 from cdesb_dask.stores.results import LABELED_VARIABLES
-from cdesb_dask.training.procedure import Fit, recipe_for
+from cdesb_dask.training.procedure import Fit, distils
 from cdesb_dask.version import __version__
 
 RUN_ENTRIES = ("model", "labeled.zarr", "pz.zarr", "nz.zarr", "summary.json", "report.html")
@@ -50,7 +50,7 @@ def run(
 ) -> None:
     """Fit, predict and `report`, skipping the stages that an interrupted attempt finished."""
     inputs = open_pools(job, labeled, unlabeled)
-    check_storage(job, recipe_for(job.fit).DISTILS and not job.fit.no_distill)
+    check_storage(job, distils(job.fit))
     if weight := job.nz.galaxy_weight:
         check_weight(weight, inputs[1].table.columns, inputs[1].table.name)
         inputs[1] = inputs[1].keeping(weight)
@@ -81,12 +81,7 @@ def run(
         if not is_intact(output.path / "pz.zarr", identity, job.executor):
             catalog = replace(_stage(job, inputs, output)[1], columns=stored.columns[1])
             with output.stage("pz.zarr", "result", identity) as stage:
-                write_prediction(
-                    job,
-                    stored,
-                    plan_result(job, stored, catalog, gatherer),
-                    stage,
-                )
+                write_prediction(job, stored, plan_result(job, stored, catalog, gatherer), stage)
         result = ResultReader.open(output.path / "pz.zarr")
         with output.stage("nz.zarr", "nz", fingerprint(identity, vars(job.nz))) as stage:
             nz = write_nz(nz_plan, gatherer, result, stage, job.executor)
