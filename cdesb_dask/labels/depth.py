@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from cdesb_dask.numerics.neighbors import NeighborIndex
 from cdesb_dask.numerics.sampling import row_uniform
+from cdesb_dask.photometry.groups import BandGroups
 from cdesb_dask.photometry.measurements import NOT_DETECTED, NOT_OBSERVED, Kind, Photometry
 
 FEWEST_GALAXIES = 200
@@ -122,7 +123,7 @@ class Depth:
         brightness, theirs = places[0][:, reference], places[1][:, reference]
         order = np.argsort(np.abs(brightness - np.quantile(theirs, 0.3)), kind="stable")
         faint = order[: max(FEWEST_GALAXIES, int((brightness < np.median(theirs)).sum()) // 2)]
-        lenders = NeighborIndex(places[1]).nearest(places[0][faint], _LENDERS)
+        lenders = _most_alike(places[1], places[0][faint], _LENDERS)
         lent = np.log(curve(own.flux[faint])) + np.log(excess[lenders]).mean(axis=1)
         ratio = np.exp(np.ma.masked_invalid(lent - np.log(noise[faint])).mean(0).filled(np.nan))
         own = replace(own, noise=noise)
@@ -157,7 +158,7 @@ class Depth:
         trial, noise = measured(self.curve(own.flux) * self.excess[anyone], "trial ")
         if self.kind != "flux":
             trial[np.isinf(self._as_magnitudes(trial, noise, seen)[0]) & redrawn] = 0
-        lenders = NeighborIndex(self.places).nearest(self.curve.coordinates(trial), _TRIAL_LENDERS)
+        lenders = _most_alike(self.places, self.curve.coordinates(trial), _TRIAL_LENDERS)
         lender = lenders[np.arange(len(rows)), (uniform("") * _TRIAL_LENDERS).astype(int)]
         flux, noise = measured(self.curve(trial) * self.excess[lender], "")
 
@@ -228,6 +229,12 @@ def scatter_ratio(labeled: np.ndarray, survey: np.ndarray) -> float:
         return np.median(np.abs(x @ precision / np.diag(precision)), axis=0)[1:]
 
     return float(np.median(scatters(survey) / scatters(alike)))
+
+
+def _most_alike(places: np.ndarray, asked: np.ndarray, k: int) -> np.ndarray:
+    """Return (n, k) row numbers of the (lenders, b) `places` nearest to (n, b) others."""
+    groups = BandGroups.usual(places.shape[1])
+    return NeighborIndex(groups.means(places)).nearest(groups.means(asked), k)
 
 
 def _flux(magnitude: np.ndarray) -> np.ndarray:

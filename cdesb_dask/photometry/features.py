@@ -16,7 +16,7 @@ import numpy as np
 from cdesb_dask.errors import InputError
 from cdesb_dask.numerics.flags import Flag
 from cdesb_dask.photometry.fills import N_FILLS, Filler, choose_donors
-from cdesb_dask.photometry.groups import MOST_BANDS, N_GROUPS, BandGroups
+from cdesb_dask.photometry.groups import BandGroups
 from cdesb_dask.photometry.measurements import Kind, Photometry
 
 _MIN_INDICATED = 50  # labeled rows needed to learn what an indicator means
@@ -58,7 +58,7 @@ class FeatureMap:
     indicated: (2b + k,) which indicators are inputs: not detected, not observed, further missing.
     further: the names of the k features beside the bands.
     center, scale: of each input.
-    n_groups: how many broad bands the b are averaged into, if they are.
+    n_groups: how many broad bands the b are averaged into; None is b.
     """
 
     kind: Kind
@@ -93,8 +93,8 @@ class FeatureMap:
             kind, bands, reference, uses_errors, empty, empty, empty, indicated, empty, empty
         )
         features.further = list(labeled.further_names)
-        if may_group and kind != "feature" and len(bands) > MOST_BANDS:
-            features.n_groups = N_GROUPS
+        if may_group and kind != "feature":
+            features.n_groups = BandGroups.usual(len(bands)).n_groups
         _require_further(labeled, "labeled")
         _require_further(unlabeled, "unlabeled")
         if kind == "flux":
@@ -106,7 +106,7 @@ class FeatureMap:
         features.center, features.scale = _center_and_scale(inputs, features.names)
         # Scaled to unit variance, a rare indicator would dwarf every other input.
         features.scale[features.n_features + features.n_errors :][: indicated.sum()] = 1
-        if features.n_groups:
+        if not features.groups.are_single:
             features.scale[-len(bands) :] = _DETAIL_UNIT
         return features
 
@@ -228,11 +228,11 @@ class FeatureMap:
                 broad[..., :-1] - broad[..., 1:],
                 further,
             ]
-            if self.n_groups:
+            if self.groups.are_single:
+                others = np.delete(magnitudes, self.reference, axis=2)
+            else:
                 errors = self.groups.means(errors) if self.uses_errors else errors
                 others = self.groups.details(magnitudes)
-            else:
-                others = np.delete(magnitudes, self.reference, axis=2)
             parts = [*features, errors, indicators, others]
         return np.concatenate(parts, axis=2, dtype=np.float32)
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-MOST_BANDS, N_GROUPS = 12, 8  # more bands than the first are put into so many groups
+_MOST_SINGLE, _N_GROUPS = 12, 8
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,10 @@ class BandGroups:
 
     n_bands: int
     n_groups: int
+
+    @staticmethod
+    def usual(n_bands: int) -> "BandGroups":
+        return BandGroups(n_bands, n_bands if n_bands <= _MOST_SINGLE else _N_GROUPS)
 
     @property
     def are_single(self) -> bool:

@@ -63,8 +63,8 @@ def sync(paths: Iterable[Path]) -> None:
             os.close(descriptor)
 
 
-def start_writing(file: BinaryIO, start: int) -> None:
-    """Have the disk take what was written while work goes on, so that `sync` need not wait."""
+def uncache(file: BinaryIO, start: int = 0) -> None:
+    """Start writing what the disk lacks, so that `sync` need not wait, and free the rest."""
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):
             os.posix_fadvise(file.fileno(), start, 0, os.POSIX_FADV_DONTNEED)

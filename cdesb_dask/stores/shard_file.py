@@ -14,7 +14,7 @@ import numpy as np
 from numcodecs import Blosc
 
 from cdesb_dask.numerics.executor import row_blocks
-from cdesb_dask.stores.disk import start_writing, whole_file
+from cdesb_dask.stores.disk import uncache, whole_file
 
 CHUNK_ROWS = 2048  # the most that a reader of one density must decompress
 COMPRESSOR = Blosc("lz4", clevel=1, shuffle=Blosc.SHUFFLE)
@@ -40,7 +40,7 @@ def streaming_shard(path: Path, shard_rows: int) -> Iterator[Callable[[np.ndarra
         for rows in row_blocks(len(values), CHUNK_ROWS):
             chunk = encoded_chunk(values[rows], CHUNK_ROWS)
             next(entries)[:] = file.tell(), file.write(chunk)
-        start_writing(file, start)
+        uncache(file, start)
 
     with whole_file(path) as partial, partial.open("wb") as file:
         yield append

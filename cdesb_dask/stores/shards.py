@@ -18,7 +18,7 @@ from zarr.codecs import BloscCodec
 
 from cdesb_dask.numerics.executor import Executor, row_blocks
 from cdesb_dask.stores.checksums import Receipt, read_receipt
-from cdesb_dask.stores.disk import LostDataError, remove_partials, sync, whole_file
+from cdesb_dask.stores.disk import LostDataError, remove_partials, sync, uncache, whole_file
 from cdesb_dask.stores.manifest import WORK_FOLDER, stored_bytes, write_text
 from cdesb_dask.stores.output import Output
 from cdesb_dask.stores.shard_file import CHUNK_ROWS, encoded_chunk, streaming_shard
@@ -252,4 +252,8 @@ def write_shard(store: Path, rows: slice, pieces: Iterable[Mapping[str, np.ndarr
             array = zarr.open_array(store / name, mode="r+", zarr_format=3)
             array.with_config({"write_empty_chunks": True})[rows] = values
     sync([*(store / names[name] for name in held), *(store / name for name in held)])
-    return read_receipt(store, names.values())
+    receipt = read_receipt(store, names.values())
+    for name in streams:  # or a large job would fill all memory, and new pages are slow to get
+        with (store / names[name]).open("rb") as written:
+            uncache(written)
+    return receipt

@@ -1,0 +1,46 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import cdesb_dask
+from cdesb_dask import PhotoZ
+from cdesb_dask.photometry.features import FeatureMap
+from cdesb_dask.photometry.measurements import Photometry
+
+WAVELENGTHS = np.arange(500, 740, 10)
+BANDS = [f"NB{wavelength}" for wavelength in WAVELENGTHS]
+
+
+def line_emitters(seed, n):
+    """Only one emission line tells the redshift, and it crosses a band in 0.02."""
+    random = np.random.default_rng(seed)
+    redshift = random.uniform(0.03, 0.43, n)
+    line = np.exp(-0.5 * ((WAVELENGTHS - 500 * (1 + redshift[:, None])) / 6) ** 2)
+    magnitudes = random.normal(21, 1, (n, 1)) - 0.8 * line + random.normal(0, 0.05, line.shape)
+    table = pd.DataFrame(magnitudes, columns=[f"mag_{band}" for band in BANDS])
+    return table.assign(redshift=redshift)
+
+
+def test_features_of_many_bands_are_the_colours_of_their_groups():
+    values = line_emitters(0, 200).to_numpy("f4")[:, :-1]
+    pool = Photometry(values)
+    features = FeatureMap.fit(pool, pool, "magnitude", BANDS, 4)
+    broad = values.reshape(200, 8, 3).mean(axis=2)
+    found = features.in_units(features.transform(pool))
+    np.testing.assert_allclose(found, np.c_[values[:, 4], -np.diff(broad)], atol=1e-4)
+    assert features.names[:2] == ["NB540", "NB500…NB520 − NB530…NB550"]
+
+
+@pytest.mark.parametrize(("preset", "n_features"), [(None, 8), ("paper", 24)])
+def test_a_line_is_placed_within_its_group_and_the_paper_keeps_every_colour(
+    tmp_path, preset, n_features
+):
+    survey = line_emitters(1, 300)
+    options = {"preset": preset, "estimators": ["mdn"], "no_shift": True, "no_distill": True}
+    PhotoZ(z_max=0.5, **options).fit(line_emitters(0, 3000), survey.drop(columns="redshift")).save(
+        tmp_path / "model"
+    )
+    assert len(cdesb_dask.info(tmp_path / "model")["features"]) == n_features
+    found = PhotoZ.load(tmp_path / "model").predict(survey.drop(columns="redshift"))
+    # Knowing only the line's group would leave a median miss of 0.015.
+    assert np.median(np.abs(found["z_median"].values - survey["redshift"])) < 0.004
