@@ -19,11 +19,15 @@ CDESB = sys.executable, "-m", "cdesb_dask"
 
 @dataclass(frozen=True)
 class Usage:
-    """Wall time, and the peaks in GB: of all processes together, and of the largest one."""
+    """Wall time, and the peaks in GB: of all processes together, and of the largest one.
+
+    driver_seconds: the CPU time of the process that holds the scheduler.
+    """
 
     seconds: float
     memory: float
     process_memory: float
+    driver_seconds: float
 
 
 def shared_folder() -> Path:
@@ -44,7 +48,7 @@ def measure(
     source: a checkout to run in place of the installed package.
     """
     command = [*CDESB, *map(str, arguments), "--workers", str(n_cores), "--overwrite"]
-    total = largest = 0
+    total = largest = driver_seconds = 0
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         driver = psutil.Popen(
@@ -58,13 +62,14 @@ def measure(
             with suppress(psutil.Error):
                 sizes = [p.memory_info().rss for p in (driver, *driver.children(recursive=True))]
                 total, largest = max(total, sum(sizes)), max(largest, *sizes)
+                driver_seconds = sum(driver.cpu_times()[:2])
             with suppress(subprocess.TimeoutExpired, psutil.TimeoutExpired):
                 driver.wait(0.25)
         seconds = time.perf_counter() - start
         if driver.returncode:
             log.seek(0)
             raise SystemExit(log.read())
-    return Usage(seconds, total / 1e9, largest / 1e9)
+    return Usage(seconds, total / 1e9, largest / 1e9, driver_seconds)
 
 
 def pools(scenario: Path) -> tuple[Path, Path]:

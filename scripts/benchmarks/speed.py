@@ -2,8 +2,8 @@
 
     speed.py WORK_DIR [PART ...]
 
-The parts are peer, stages, storage, growth, release and fit, and each prints a Markdown table. All
-of them take half an hour and 25 GB. The peers are installed from PyPI into WORK_DIR/peers.
+The parts are peer, stages, storage, growth, scheduler, release and fit, and each prints a Markdown
+table. All take half an hour and 45 GB. The peers are installed from PyPI into WORK_DIR/peers.
 """
 
 import itertools
@@ -42,6 +42,7 @@ from cdesb_dask.density.gaussians import MIXTURE, draw_mixtures
 from cdesb_dask.numerics.executor import row_blocks
 from cdesb_dask.numerics.grid import BLOCK_ROWS, summarize
 from cdesb_dask.stores.models import load_model
+from cdesb_dask.stores.shard_file import CHUNK_ROWS
 from cdesb_dask.stores.shards import MAX_SHARD_ROWS, write_shard
 
 ROWS = 2_000_000
@@ -162,12 +163,25 @@ def growth(work: Path) -> None:
         usage = predict(work, n_rows, "--storage", storage, n_cores=n_cores)
         memory = f"{usage.memory:.2f}", f"{usage.process_memory:.2f}"
         print_row([f"{n_rows:,}", storage, n_cores, f"{usage.seconds:.1f}", *memory])
-    shutil.rmtree(work / "pz-0.zarr")
-    job = partial(predict, work, 10 * ROWS, "--storage", "mixture", n_cores=1)
-    with ThreadPoolExecutor(2) as threads:
-        usages = list(threads.map(lambda core: job(first_core=core), range(2)))
-    seconds = np.mean([usage.seconds for usage in usages])
-    print_row([f"{10 * ROWS:,} each", "mixture", "two jobs of 1", f"{seconds:.1f}", "", ""])
+    for storage in ("mixture", "full"):
+        shutil.rmtree(work / "pz-0.zarr")
+        job = partial(predict, work, 10 * ROWS, "--storage", storage, n_cores=1)
+        with ThreadPoolExecutor(2) as threads:
+            started = [threads.submit(job, first_core=core) for core in range(2)]
+        seconds = np.mean([own.result().seconds for own in started])
+        print_row([f"{10 * ROWS:,} each", storage, "two jobs of 1", f"{seconds:.1f}", "", ""])
+    shutil.rmtree(work / "pz-1.zarr")
+
+
+def scheduler(work: Path) -> None:
+    """The same rows in many shards and in few."""
+    sizes = CHUNK_ROWS, MAX_SHARD_ROWS
+    many, few = (
+        predict(work, ROWS, "--storage", "mixture", "--chunk-rows", str(size)).driver_seconds
+        for size in sizes
+    )
+    print_header("scheduler and driver", "ms of CPU")
+    print_row(["a shard", f"{1e3 * (many - few) / (ROWS / sizes[0] - ROWS / sizes[1]):.1f}"])
 
 
 def release(work: Path) -> None:
@@ -241,7 +255,7 @@ def best_seconds(step: Callable[[], object]) -> float:
     return min(times)
 
 
-PARTS = {part.__name__: part for part in (peer, stages, storage, growth, release, fit)}
+PARTS = {part.__name__: part for part in (peer, stages, storage, growth, scheduler, release, fit)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):
