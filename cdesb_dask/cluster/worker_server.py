@@ -17,6 +17,6 @@ def start_worker_server() -> str:
     try:
         multiprocessing.forkserver.ensure_running()
     except OSError:
-        # It needs a socket in $TMPDIR, whose path may be too long for one.
+        # It needs a socket in $TMPDIR, whose path may be too long for one (about 75 characters).
         return "spawn"
     return "forkserver"
