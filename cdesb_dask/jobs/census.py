@@ -1,6 +1,8 @@
 """A first pass over a catalogue: what is missing or may be a blank, and whether ids are sound."""
 
+import functools
 import logging
+import operator
 import zlib
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +20,7 @@ from cdesb_dask.stores.shards import MAX_SHARD_ROWS
 
 _COMPARED_IDS = 1_000_000  # across chunks; beyond this, a sample of the id values is compared
 _INSPECTED_ROWS = 50_000
+_FEWEST_TASKS, _MOST_CHUNKS = 16, 8  # a task of one chunk costs the scheduler as much as its worker
 log = logging.getLogger("cdesb")
 
 
@@ -94,7 +97,10 @@ class Census:
 
 
 def take_census(catalog: Catalog, executor: Executor) -> Census:
-    return executor.sum(_count, catalog, catalog.chunks, "Checking the rows")
+    chunks = catalog.chunks
+    size = int(np.clip(len(chunks) // _FEWEST_TASKS, 1, _MOST_CHUNKS))
+    runs = [chunks[some] for some in row_blocks(len(chunks), size)]
+    return executor.sum(_count_all, catalog, runs, "Checking the rows")
 
 
 def announce(census: Census, catalog: Catalog) -> None:
@@ -118,6 +124,10 @@ def announce(census: Census, catalog: Catalog) -> None:
     keys = np.sort(census.id_keys)
     if not census.id_warnings and (keys[1:] == keys[:-1]).any():
         log.warning("%s: some ids are repeated. Join results by row position instead.", name)
+
+
+def _count_all(catalog: Catalog, chunks: list[slice]) -> Census:
+    return functools.reduce(operator.add, (_count(catalog, rows) for rows in chunks))
 
 
 def _count(catalog: Catalog, rows: slice) -> Census:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from cdesb_dask.catalogs.columns import Columns
 from cdesb_dask.density.gaussians import MIXTURE
 from cdesb_dask.jobs.census import Catalog
 from cdesb_dask.jobs.job import Job
-from cdesb_dask.jobs.nz.gathering import Gatherer
 from cdesb_dask.model import Model
 from cdesb_dask.numerics.executor import row_blocks
 from cdesb_dask.numerics.flags import Flag
@@ -43,6 +42,9 @@ from cdesb_dask.stores.shards import (
     write_shard,
 )
 
+if TYPE_CHECKING:  # N(z) and SciPy's functions would delay a small job
+    from cdesb_dask.jobs.nz.gathering import Gatherer
+
 Predictor = Callable[[Photometry, slice], dict[str, np.ndarray]]
 
 _PIECE_ROWS = 4 * CHUNK_ROWS
@@ -67,7 +69,7 @@ class ResultPlan:
     catalog: Catalog
     storage: Storage
     extra: Mapping[str, Variable]
-    gatherer: Gatherer | None = None
+    gatherer: "Gatherer | None" = None
 
     @cached_property
     def variables(self) -> dict[str, Variable]:

@@ -81,7 +81,8 @@ def run(
         if not is_intact(output.path / "pz.zarr", identity, job.executor):
             catalog = replace(_stage(job, inputs, output)[1], columns=stored.columns[1])
             with output.stage("pz.zarr", "result", identity) as stage:
-                write_prediction(job, stored, plan_result(job, stored, catalog, gatherer), stage)
+                plan = replace(plan_result(job, stored, catalog, keep_pdf=True), gatherer=gatherer)
+                write_prediction(job, stored, plan, stage)
         result = ResultReader.open(output.path / "pz.zarr")
         with output.stage("nz.zarr", "nz", fingerprint(identity, vars(job.nz))) as stage:
             nz = write_nz(nz_plan, gatherer, result, stage, job.executor)

@@ -8,7 +8,6 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.census import Catalog, announce, take_census
 from cdesb_dask.jobs.inputs import unlabeled_input
 from cdesb_dask.jobs.job import Job
-from cdesb_dask.jobs.nz.gathering import Gatherer
 from cdesb_dask.jobs.predict import ModelPredictor, ResultPlan, write_result
 from cdesb_dask.stores.manifest import fingerprint
 from cdesb_dask.stores.models import StoredModel, load_model, model_folder
@@ -48,12 +47,12 @@ def storage_of(job: Job, stored: StoredModel) -> Storage:
 
 
 def plan_result(
-    job: Job, stored: StoredModel, catalog: Catalog, gatherer: Gatherer | None = None
+    job: Job, stored: StoredModel, catalog: Catalog, keep_pdf: bool = False
 ) -> ResultPlan:
     if (storage := storage_of(job, stored)) != job.output.storage:
         log.warning("The model has no Gaussians, so the densities are stored as compact.")
-    predictor = ModelPredictor(stored.model, bool(gatherer) or storage in ("full", "compact"))
-    return ResultPlan(predictor, stored.model.z, catalog, storage, {}, gatherer)
+    predictor = ModelPredictor(stored.model, keep_pdf or storage in ("full", "compact"))
+    return ResultPlan(predictor, stored.model.z, catalog, storage, {})
 
 
 def write_prediction(job: Job, stored: StoredModel, plan: ResultPlan, output: Output) -> None:
