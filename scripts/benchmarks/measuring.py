@@ -22,12 +22,14 @@ class Usage:
     """Wall time, and the peaks in GB: of all processes together, and of the largest one.
 
     driver_seconds: the CPU time of the process that holds the scheduler.
+    stolen: the seconds for which a virtual machine's host held back a core.
     """
 
     seconds: float
     memory: float
     process_memory: float
     driver_seconds: float
+    stolen: float
 
 
 def shared_folder() -> Path:
@@ -40,6 +42,10 @@ def cores(count: int, first: int = 0) -> set[int]:
     return set(sorted(os.sched_getaffinity(0))[first : first + count])
 
 
+def stolen_seconds() -> float:
+    return getattr(psutil.cpu_times(), "steal", 0.0)
+
+
 def measure(
     *arguments: object, n_cores: int = 2, first_core: int = 0, source: Path | None = None
 ) -> Usage:
@@ -50,7 +56,7 @@ def measure(
     command = [*CDESB, *map(str, arguments), "--workers", str(n_cores), "--overwrite"]
     total = largest = driver_seconds = 0
     with tempfile.TemporaryFile("w+") as log:
-        start = time.perf_counter()
+        start, stolen = time.perf_counter(), stolen_seconds()
         driver = psutil.Popen(
             command,
             stdout=log,
@@ -69,7 +75,7 @@ def measure(
         if driver.returncode:
             log.seek(0)
             raise SystemExit(log.read())
-    return Usage(seconds, total / 1e9, largest / 1e9, driver_seconds)
+    return Usage(seconds, total / 1e9, largest / 1e9, driver_seconds, stolen_seconds() - stolen)
 
 
 def pools(scenario: Path) -> tuple[Path, Path]:

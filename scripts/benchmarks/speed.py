@@ -32,6 +32,7 @@ from measuring import (
     print_row,
     score,
     shared_folder,
+    stolen_seconds,
 )
 from threadpoolctl import threadpool_limits
 
@@ -83,11 +84,7 @@ def predict(work: Path, n_rows: int, *options: str, gapped: float = 0, **where: 
     return measure("predict", model, rows, "--out", result, *options, **where)
 
 
-def median_seconds(job: Callable[[], Usage]) -> float:
-    return float(np.median([job().seconds for _ in range(3)]))
-
-
-def peer(work: Path) -> None:
+def peer_rates(work: Path) -> dict[str, float]:
     python = work / "peers" / "bin" / "python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", work / "peers"], check=True)
@@ -109,13 +106,26 @@ def peer(work: Path) -> None:
         check=True,
     )
     lines = [json.loads(line) for line in printed.stdout.splitlines() if line.startswith(b"{")]
-    rates = {f"{own['peer']}, in memory": own["galaxies_per_s"] for own in lines}
-    for storage, gapped in itertools.product(("full", "mixture"), (0, 1 / 3)):
-        job = partial(predict, work, ROWS, "--storage", storage, gapped=gapped, n_cores=1)
-        rates[storage + ", a third lack a band" * bool(gapped)] = ROWS / median_seconds(job)
-    print_header("one core", "galaxies/s", "× FlexZBoost", "× GPz")
-    for name, rate in rates.items():
-        print_row([name, f"{rate:,.0f}", *(f"{rate / own['galaxies_per_s']:.1f}" for own in lines)])
+    return {f"{own['peer']}, in memory": own["galaxies_per_s"] for own in lines}
+
+
+def peer(work: Path) -> None:
+    """In three rounds, so that a slow spell of the machine falls on all alike."""
+    rounds = []
+    for _ in range(3):
+        start, stolen = time.perf_counter(), stolen_seconds()
+        rates = peer_rates(work)
+        for storage, gapped in itertools.product(("full", "mixture"), (0, 1 / 3)):
+            usage = predict(work, ROWS, "--storage", storage, gapped=gapped, n_cores=1)
+            rates[storage + ", a third lack a band" * bool(gapped)] = ROWS / usage.seconds
+        print(f"stolen: {(stolen_seconds() - stolen) / (time.perf_counter() - start):.1%}")
+        rounds.append(rates)
+    table = pd.DataFrame(rounds)
+    medians = table.median()
+    print_header("one core", "galaxies/s", "× FlexZBoost", "× GPz", "rounds")
+    for name, rate in medians.items():
+        ratios = (f"{rate / other:.1f}" for other in medians.iloc[:2])
+        print_row([name, f"{rate:,.0f}", *ratios, table[name].round().tolist()])
 
 
 def stages(work: Path) -> None:
@@ -157,19 +167,30 @@ def storage(work: Path) -> None:
 
 def growth(work: Path) -> None:
     """Two separate jobs, each on its own core, show what the machine itself allows."""
-    print_header("rows", "storage", "workers", "seconds", "peak memory, GB", "largest process, GB")
+    print_header(
+        "rows", "storage", "workers", "seconds", "peak memory, GB", "largest, GB", "stolen, s"
+    )
     cases = [(ROWS, "mixture", 1), *itertools.product([10 * ROWS], ("mixture", "full"), (1, 2))]
     for n_rows, storage, n_cores in cases:
         usage = predict(work, n_rows, "--storage", storage, n_cores=n_cores)
         memory = f"{usage.memory:.2f}", f"{usage.process_memory:.2f}"
-        print_row([f"{n_rows:,}", storage, n_cores, f"{usage.seconds:.1f}", *memory])
+        print_row(
+            [
+                f"{n_rows:,}",
+                storage,
+                n_cores,
+                f"{usage.seconds:.1f}",
+                *memory,
+                f"{usage.stolen:.1f}",
+            ]
+        )
     for storage in ("mixture", "full"):
         shutil.rmtree(work / "pz-0.zarr")
         job = partial(predict, work, 10 * ROWS, "--storage", storage, n_cores=1)
         with ThreadPoolExecutor(2) as threads:
             started = [threads.submit(job, first_core=core) for core in range(2)]
         seconds = np.mean([own.result().seconds for own in started])
-        print_row([f"{10 * ROWS:,} each", storage, "two jobs of 1", f"{seconds:.1f}", "", ""])
+        print_row([f"{10 * ROWS:,} each", storage, "two jobs of 1", f"{seconds:.1f}", "", "", ""])
     shutil.rmtree(work / "pz-1.zarr")
 
 
