@@ -4,7 +4,7 @@ Measurements are (n, d): b magnitudes or plain columns first, then anything else
 """
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -15,18 +15,22 @@ from cdesb_dask.photometry.groups import BandGroups
 
 N_FILLS = 16  # likely values of a missing band over which a density is averaged
 _MAX_DONORS = 20_000
-_KEPT_TREES = 64  # each is for one set of observed bands, and takes about a megabyte
+_KEPT_TREES = 256  # each is for one set of observed bands, and takes about a megabyte
+_COMPLETIONS = 5
 
 
 def choose_donors(measurements: np.ndarray) -> np.ndarray:
     n_gaps = np.isnan(measurements).sum(axis=1)
     donors = measurements[n_gaps == 0][:_MAX_DONORS]
-    if len(donors) >= 10 * N_FILLS:
+    if len(donors) >= 10 * max(N_FILLS, measurements.shape[1]):
         return donors
-    # Next to no galaxy is complete, so the most complete ones are padded with typical values.
-    donors = measurements[np.argsort(n_gaps, kind="stable")[:_MAX_DONORS]]
+    # Next to no galaxy is complete, so the most complete ones complete each other, in rounds.
+    gapped = measurements[np.argsort(n_gaps, kind="stable")[:_MAX_DONORS]]
     typical = np.ma.median(np.ma.masked_invalid(measurements), axis=0).filled(0)
-    return np.where(np.isnan(donors), typical, donors).astype(np.float32)
+    donors = np.where(np.isnan(gapped), typical, gapped)
+    for _ in range(_COMPLETIONS):
+        donors = _regressed(np.array(gapped, np.float32, order="C"), *_moments(donors))
+    return donors
 
 
 class Filler:
@@ -34,7 +38,7 @@ class Filler:
 
     def __init__(self, donors: np.ndarray, groups: BandGroups, are_magnitudes: bool) -> None:
         self.donors, self.groups, self.are_magnitudes = donors, groups, are_magnitudes
-        self._tree = lru_cache(_KEPT_TREES)(self._new_tree)
+        self._trees: dict[bytes, NeighborIndex] = {}
 
     def borrowed(self, measurements: np.ndarray, n_fills: int) -> np.ndarray:
         """Return (fills, n, d): each row completed by each of its most similar donors."""
@@ -47,8 +51,8 @@ class Filler:
         whole, seen = own if self.groups.are_single else self.expected(own), ~gaps[:, :b]
         lenders = np.empty((n_fills, len(own)), int)
         for observed, rows in _patterns(self.groups.means(seen) > 0):
-            tree = self._tree(tuple(observed))
-            lenders[:, rows] = tree.nearest(self._likeness(whole[rows], observed), n_fills).T
+            places = self._likeness(whole[rows], observed)
+            lenders[:, rows] = self._tree(observed).nearest(places, n_fills).T
         lent = self.donors[lenders]
         if self.are_magnitudes:
             # A donor lends its colours; the brightness stays the galaxy's own.
@@ -58,18 +62,19 @@ class Filler:
 
     def expected(self, measurements: np.ndarray) -> np.ndarray:
         """Return (n, d) rows completed by a linear regression, to which no donor adds its noise."""
-        return _regressed(np.array(measurements, np.float32, order="C"), *self._moments)
+        return _regressed(np.array(measurements, np.float32, order="C"), *self._donor_moments)
 
     @cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the donors' mean, and the inverse of their covariance."""
-        tame = self.donors.clip(*np.quantile(self.donors, [0.001, 0.999], axis=0))
-        covariance = np.atleast_2d(np.cov(tame.T, ddof=0))
-        ridge = np.diag(1e-4 * np.diag(covariance) + 1e-12)
-        return tame.mean(axis=0).astype(float), np.linalg.inv(covariance + ridge)
+    def _donor_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return _moments(self.donors)
 
-    def _new_tree(self, observed: tuple[bool, ...]) -> NeighborIndex:
-        return NeighborIndex(self._likeness(self.donors, np.array(observed)))
+    def _tree(self, observed: np.ndarray) -> NeighborIndex:
+        if (tree := self._trees.get(key := observed.tobytes())) is None:
+            tree = NeighborIndex(self._likeness(self.donors, observed))
+            # Sets come in the same order every time, so making room would evict the next one.
+            if len(self._trees) < _KEPT_TREES:
+                self._trees[key] = tree
+        return tree
 
     def _likeness(self, measurements: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Return coordinates, from the observed groups, in which similar galaxies are close."""
@@ -80,6 +85,14 @@ class Filler:
             return np.clip(values / np.where(spread > 0, spread, 1), -1e15, 1e15)
         # Magnitudes spread about four times as widely as colours.
         return np.c_[values.mean(axis=1) / 4, np.diff(values, axis=1)]
+
+
+def _moments(donors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (d,) mean, and the (d, d) inverse of the covariance."""
+    tame = donors.clip(*np.quantile(donors, [0.001, 0.999], axis=0))
+    covariance = np.atleast_2d(np.cov(tame.T, ddof=0))
+    ridge = np.diag(1e-4 * np.diag(covariance) + 1e-12)
+    return tame.mean(axis=0).astype(float), np.linalg.inv(covariance + ridge)
 
 
 def _patterns(marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

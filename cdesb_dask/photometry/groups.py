@@ -31,8 +31,9 @@ class BandGroups:
         return np.arange(self.n_groups + 1) * self.n_bands // self.n_groups
 
     def names(self, bands: list[str]) -> list[str]:
-        runs = np.split(np.array(bands), self._edges[1:-1])
-        return [str(run[0]) if len(run) == 1 else f"{run[0]}…{run[-1]}" for run in runs]
+        """A group is called after its middle band, in the brackets of a mean."""
+        middles = (self._edges[:-1] + self._edges[1:]) // 2
+        return bands if self.are_single else [f"⟨{bands[middle]}⟩" for middle in middles]
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Return the (..., g) means of (..., b) values."""

@@ -1,6 +1,6 @@
 import numpy as np
 
-from cdesb_dask.photometry.fills import Filler
+from cdesb_dask.photometry.fills import Filler, choose_donors
 from cdesb_dask.photometry.groups import BandGroups
 
 
@@ -33,3 +33,11 @@ def test_many_bands_are_lent_whichever_of_them_are_missing():
     fills = filler.borrowed(np.where(gaps, np.nan, whole), 4)
     assert (fills[:, ~gaps] == whole[~gaps]).all()
     assert (fills - whole)[:, gaps].std() < 0.1  # the galaxy's mean magnitude would miss by 0.6
+
+
+def test_donors_are_completed_where_no_galaxy_has_every_band():
+    whole = spectra(0, 2000, 40)
+    gaps = np.random.default_rng(1).random(whole.shape) < 0.2
+    donors = choose_donors(np.where(gaps, np.nan, whole))
+    order = np.argsort(gaps.sum(axis=1), kind="stable")
+    assert (donors - whole[order])[gaps[order]].std() < 0.1  # a band's median would miss by 1

@@ -21,14 +21,19 @@ def line_emitters(seed, n):
     return table.assign(redshift=redshift)
 
 
-def test_features_of_many_bands_are_the_colours_of_their_groups():
-    values = line_emitters(0, 200).to_numpy("f4")[:, :-1]
-    pool = Photometry(values)
-    features = FeatureMap.fit(pool, pool, "magnitude", BANDS, 4)
-    broad = values.reshape(200, 8, 3).mean(axis=2)
-    found = features.in_units(features.transform(pool))
-    np.testing.assert_allclose(found, np.c_[values[:, 4], -np.diff(broad)], atol=1e-4)
-    assert features.names[:2] == ["NB540", "NB500…NB520 − NB530…NB550"]
+def test_inputs_of_many_bands_are_those_that_stored_models_rely_on():
+    values = line_emitters(0, 200).to_numpy("f4")[:, :20]
+    pool = Photometry(values, np.random.default_rng(0).uniform(0.01, 0.1, (200, 20)).astype("f4"))
+    features = FeatureMap.fit(pool, pool, "magnitude", BANDS[:20], 4)
+    group = np.repeat(np.arange(8), [2, 3] * 4)
+    broad, errors = (
+        np.transpose([own[:, group == number].mean(axis=1) for number in range(8)])
+        for own in (values, np.log(pool.errors))
+    )
+    expected = np.c_[values[:, 4], -np.diff(broad), errors, values - broad[:, group]]
+    found = features.transform(pool) * features.scale + features.center
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert features.names[:2] == ["NB540", "⟨NB510⟩ − ⟨NB530⟩"]
 
 
 @pytest.mark.parametrize(("preset", "n_features"), [(None, 8), ("paper", 24)])

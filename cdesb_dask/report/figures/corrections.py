@@ -20,7 +20,9 @@ _POOLS = {
 def depth(summary: Summary) -> Figure:
     plot = correction_plots(summary)["depth"]
     at = np.arange(len(plot["bands"]))
-    figure, (ax,) = Layout(COLUMN if len(at) <= 9 else PAGE, 1.7, bottom=0.5).panels()
+    names, are_upright = list(map(style.user_text, plot["bands"])), len(at) > 14
+    bottom = 0.4 + 0.075 * max(map(len, names)) if are_upright else 0.5
+    figure, (ax,) = Layout(COLUMN if len(at) <= 9 else PAGE, 1.7, bottom=bottom).panels()
     for place, (name, (label, colour, marker)) in enumerate(_POOLS.items()):
         if name in plot:
             low, median, high = floats(plot[name])
@@ -28,8 +30,7 @@ def depth(summary: Summary) -> Figure:
             ax.errorbar(at + 0.18 * (place - 1), median, reach, fmt=marker, c=colour, label=label)
     for between in at[1:] - 0.5:
         ax.axvline(between, color=PALE, linewidth=0.6)
-    names = map(style.user_text, plot["bands"])
-    ax.set_xticks(at, list(names), parse_math=False, rotation=90 * (len(at) > 14))
+    ax.set_xticks(at, names, parse_math=False, rotation=90 * are_upright)
     ax.set(xlabel="band", ylabel="5σ depth (mag)", xlim=(-0.5, len(at) - 0.5))
     style.legend_above(figure, ax)
     return figure

@@ -11,6 +11,7 @@ from cdesb_dask.training.findings.finding import Finding
 from cdesb_dask.training.pools import Pool
 
 _MORE_SCATTER = 1.18
+_MOST_LISTED = 12
 
 
 def depth_finding(
@@ -19,13 +20,9 @@ def depth_finding(
     depth, matched, bands = corrected.depth, corrected.matched, features.bands
     if depth is None or np.isnan(depth.ratio).all():
         return _without_errors(features, labeled, survey)
-    ratios = "the survey's noise over the labeled galaxies' is " + ", ".join(
-        f"{band} {ratio:.2f}" if ratio > 0 else f"{band} unknown"
-        for band, ratio in zip(bands, depth.ratio, strict=True)
-    )
+    ratios = f"the survey's noise over the labeled galaxies' is {_ratios(bands, depth.ratio)}"
     deeper, shallower, unknown = (
-        ", ".join(compress(bands, which))
-        for which in (depth.deeper, depth.shallower, np.isnan(depth.ratio))
+        _some_of(bands, which) for which in (depth.deeper, depth.shallower, np.isnan(depth.ratio))
     )
     if not (deeper or shallower):
         assumed = "Both catalogues' bands are measured in the same way."
@@ -56,6 +53,20 @@ def depth_finding(
     plot = {"bands": bands, "ratio": depth.ratio.tolist()}
     plot |= {name: own.tolist() for name, own in depth.five_sigma(matched).items()}
     return Finding("depth", found, assumed, next(iter(obstacles), ""), plot=plot)
+
+
+def _ratios(bands: list[str], ratio: np.ndarray) -> str:
+    if len(bands) > _MOST_LISTED:
+        return f"{np.nanmin(ratio):.2f} to {np.nanmax(ratio):.2f}"
+    return ", ".join(
+        f"{band} {own:.2f}" if own > 0 else f"{band} unknown"
+        for band, own in zip(bands, ratio, strict=True)
+    )
+
+
+def _some_of(bands: list[str], which: np.ndarray) -> str:
+    is_every = len(bands) > _MOST_LISTED and which.all()
+    return "every band" if is_every else ", ".join(compress(bands, which))
 
 
 def _without_errors(features: FeatureMap, labeled: Pool, survey: Pool) -> Finding:
