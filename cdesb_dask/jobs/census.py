@@ -1,8 +1,6 @@
 """A first pass over a catalogue: what is missing or may be a blank, and whether ids are sound."""
 
-import functools
 import logging
-import operator
 import zlib
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +10,7 @@ import numpy as np
 from cdesb_dask.catalogs.columns import Columns, blank_warnings, id_warnings
 from cdesb_dask.catalogs.tables import Table
 from cdesb_dask.catalogs.where import Where
-from cdesb_dask.numerics.executor import Executor, row_blocks
+from cdesb_dask.numerics.executor import SERIAL, Executor, row_blocks
 from cdesb_dask.numerics.sampling import row_uniform
 from cdesb_dask.photometry.features import usable_rows
 from cdesb_dask.photometry.measurements import Photometry
@@ -127,7 +125,7 @@ def announce(census: Census, catalog: Catalog) -> None:
 
 
 def _count_all(catalog: Catalog, chunks: list[slice]) -> Census:
-    return functools.reduce(operator.add, (_count(catalog, rows) for rows in chunks))
+    return SERIAL.sum(_count, catalog, chunks)
 
 
 def _count(catalog: Catalog, rows: slice) -> Census:

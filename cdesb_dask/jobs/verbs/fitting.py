@@ -81,7 +81,7 @@ def run(
         if not is_intact(output.path / "pz.zarr", identity, job.executor):
             catalog = replace(_stage(job, inputs, output)[1], columns=stored.columns[1])
             with output.stage("pz.zarr", "result", identity) as stage:
-                plan = replace(plan_result(job, stored, catalog, keep_pdf=True), gatherer=gatherer)
+                plan = plan_result(job, stored, catalog, gatherer)
                 write_prediction(job, stored, plan, stage)
         result = ResultReader.open(output.path / "pz.zarr")
         with output.stage("nz.zarr", "nz", fingerprint(identity, vars(job.nz))) as stage:

@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cdesb_dask.catalogs.tables import Source
 from cdesb_dask.errors import InputError
@@ -14,6 +15,9 @@ from cdesb_dask.stores.models import StoredModel, load_model, model_folder
 from cdesb_dask.stores.output import Output
 from cdesb_dask.stores.results import Storage
 from cdesb_dask.version import __version__
+
+if TYPE_CHECKING:
+    from cdesb_dask.jobs.nz.gathering import Gatherer
 
 log = logging.getLogger("cdesb")
 
@@ -47,12 +51,12 @@ def storage_of(job: Job, stored: StoredModel) -> Storage:
 
 
 def plan_result(
-    job: Job, stored: StoredModel, catalog: Catalog, keep_pdf: bool = False
+    job: Job, stored: StoredModel, catalog: Catalog, gatherer: "Gatherer | None" = None
 ) -> ResultPlan:
     if (storage := storage_of(job, stored)) != job.output.storage:
         log.warning("The model has no Gaussians, so the densities are stored as compact.")
-    predictor = ModelPredictor(stored.model, keep_pdf or storage in ("full", "compact"))
-    return ResultPlan(predictor, stored.model.z, catalog, storage, {})
+    predictor = ModelPredictor(stored.model, bool(gatherer) or storage in ("full", "compact"))
+    return ResultPlan(predictor, stored.model.z, catalog, storage, {}, gatherer)
 
 
 def write_prediction(job: Job, stored: StoredModel, plan: ResultPlan, output: Output) -> None:
