@@ -32,6 +32,7 @@ SLOW_FIXTURES = {
 }
 SLOW_PATHS = (
     "tests/api/test_docstrings.py::test_the_examples_run",
+    "tests/api/test_notebook.py",
     "tests/cli/test_log_files.py",
     "tests/cli/test_machines.py",
     "tests/cluster/batch/test_client.py",

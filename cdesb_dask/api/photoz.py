@@ -13,27 +13,32 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from threadpoolctl import ThreadpoolController
 
-from cdesb_dask.catalogs.columns import Columns
+from cdesb_dask.api.arguments import as_result, as_source, is_result
 from cdesb_dask.catalogs.tables import Source, Table
 from cdesb_dask.cluster.clients import available_memory
 from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.drift import census_and_sample, warn_of_drift
-from cdesb_dask.jobs.fit import fit_catalogs
-from cdesb_dask.jobs.inputs import announce, unlabeled_input
+from cdesb_dask.jobs.inputs import Catalog, announce, unlabeled_input
 from cdesb_dask.jobs.job import Job, open_source
-from cdesb_dask.jobs.predict import ModelPredictor, ResultPlan
-from cdesb_dask.jobs.run import labeled_input, open_pair
+from cdesb_dask.jobs.nz.plan import NzPlan, joined, needed_columns
+from cdesb_dask.jobs.nz.stage import plan_for_result
+from cdesb_dask.jobs.predict import ModelPredictor, ResultPlan, result_inputs
+from cdesb_dask.jobs.run import fit_pair, judged_model, labeled_input, open_pair
 from cdesb_dask.matching.drift import COMPARED_ROWS
-from cdesb_dask.model import Model
+from cdesb_dask.numerics.executor import SERIAL
 from cdesb_dask.options.columns import ColumnOptions
 from cdesb_dask.options.docstrings import documents_options
-from cdesb_dask.options.groups import ModelOptions, OverwriteOptions
+from cdesb_dask.options.groups import ModelNzOptions, ModelOptions, OverwriteOptions
 from cdesb_dask.options.parsing import check_names, defaults
 from cdesb_dask.photometry.measurements import Photometry
-from cdesb_dask.record import FitRecord
-from cdesb_dask.stores import models
+from cdesb_dask.report.page import render_verdict, write_page
+from cdesb_dask.stores.datasets import in_memory
 from cdesb_dask.stores.manifest import fingerprint
-from cdesb_dask.stores.model_samples import FITTED_FEATURES
+from cdesb_dask.stores.models import WholeModel, load_whole_model, model_folder, save_model
+from cdesb_dask.stores.nz import galaxy_variables
+from cdesb_dask.stores.shards import grid_array
+from cdesb_dask.verdict.opening import in_brief
+from cdesb_dask.verdict.summary import RunSummary
 
 _DEFAULTS = defaults(ModelOptions)
 # Nothing is staged in memory, and some formats can only be read from their start. So the chunks
@@ -79,10 +84,16 @@ class PhotoZ(BaseEstimator):
         All that the fit recorded, as JSON values: tuned parameters, each estimator's risk, counts
         of rows, findings about the training set, and notes. `cdesb_dask.info` returns the same
         for a saved model, and `cdesb_dask.record.FitRecord` lists the keys.
+    verdict_ : dict or None
+        Whether the densities of the catalogue that was given to `fit` can be trusted, as in the
+        `summary.json` of `cdesb_dask.run`. Its `level` is "holds", "partly", "fails" or
+        "untested", and `share` is the part of the catalogue that passes. `headline`, `limits` and
+        `next_step` say so in words. It is None for a model of an earlier release that has no
+        run's folder around it.
 
     See Also
     --------
-    cdesb_dask.run : The same fit on a cluster, with a stored result, N(z) and a report.
+    cdesb_dask.run : The same work on a cluster, with stored results.
     cdesb_dask.predict : Prediction with a saved model, for catalogues that exceed memory.
 
     References
@@ -100,6 +111,10 @@ class PhotoZ(BaseEstimator):
     >>> pz = model.predict(survey)
     >>> pz["pdf"].shape
     (2000, 301)
+    >>> model.verdict_["level"] in ("holds", "partly", "fails", "untested")
+    True
+    >>> model.nz(survey, z_bins=[0, 0.3, 1.2])["nz"].shape
+    (2, 301)
     >>> path = model.save("photoz-model")
     >>> PhotoZ.load(path).risk_ == model.risk_
     True
@@ -111,8 +126,11 @@ class PhotoZ(BaseEstimator):
             setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A model that an earlier release pickled lacks the options that were added since."""
+        """A model that an earlier release pickled lacks what was added since."""
         super().__setstate__({**_DEFAULTS, **state})
+        if "record_" in state and "verdict_" not in state:
+            parts = self._model, self._columns, self.record_, self._samples
+            self._set_fitted(WholeModel.of_fit(*parts))
 
     # scikit-learn and IPython read the parameters from here.
     __init__.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
@@ -140,14 +158,16 @@ class PhotoZ(BaseEstimator):
         return super().set_params(**options)
 
     def fit(self, labeled: Source, unlabeled: Source | None = None) -> Self:
-        """Fit a model for galaxies like the unlabeled ones.
+        """Fit a model for galaxies like the unlabeled ones, and reach a verdict on it.
+
+        A verdict other than "holds" is logged as a warning.
 
         Parameters
         ----------
         labeled : table, path or list of paths
-            The photometry and redshifts of the training galaxies. A table is a pandas, astropy
-            or Arrow table, an xarray dataset, or a mapping of arrays. A path is a file, a folder
-            or a glob.
+            The photometry and redshifts of the training galaxies. A table is a pandas or astropy
+            table, anything with Arrow's stream interface (such as a polars frame), an xarray
+            dataset, or a mapping of arrays. A path is a file, a folder or a glob.
         unlabeled : table, path or list of paths, optional
             The photometry of the galaxies that the model is for, or of a random sample of them.
             Without it nothing is corrected for selection, and the model is for galaxies like
@@ -166,7 +186,7 @@ class PhotoZ(BaseEstimator):
         job = Job.of(ModelOptions, self.get_params())
         settings = job.fit
         if unlabeled is not None:
-            pair = open_pair(job, labeled, unlabeled)
+            pair = open_pair(job, as_source(labeled), as_source(unlabeled))
         elif settings.weights or settings.threshold or settings.unlabeled_where:
             raise InputError(
                 "--weights, --threshold and --unlabeled-where need an unlabeled catalogue. "
@@ -174,16 +194,18 @@ class PhotoZ(BaseEstimator):
             )
         else:
             settings = settings.but(no_shift=not settings.weight_column)
-            only = labeled_input(job.open(labeled), job.columns, settings)
+            only = labeled_input(job.open(as_source(labeled)), job.columns, settings)
             pair = only, only  # the labeled catalogue stands for the unlabeled one too
 
         notes = [_NO_SHIFT] if unlabeled is None and not settings.weight_column else []
-        catalogs = [replace(catalog, chunk_rows=_CHUNK_ROWS) for catalog in pair]
         # As on a worker: the matrices are too small to gain from threads, which change rounding.
         with ThreadpoolController().limit(limits=1):
-            fitted, catalogs = fit_catalogs(catalogs, settings, job.executor, notes)
-        columns = [catalog.columns for catalog in catalogs]
-        return self._set_fitted(fitted.model, columns, fitted.record, fitted.samples)
+            fitted, catalogs = fit_pair(*pair, replace(job, fit=settings), _in_large_chunks, notes)
+            self._set_fitted(judged_model(fitted, catalogs, job.executor))
+        if self.verdict_:
+            level = logging.INFO if self.verdict_["level"] == "holds" else logging.WARNING
+            log.log(level, "%s", in_brief(self.verdict_))
+        return self
 
     @documents_options(ColumnOptions)
     def predict(self, table: Source, /, **options: Unpack[ColumnOptions]) -> xr.Dataset:
@@ -196,7 +218,7 @@ class PhotoZ(BaseEstimator):
         Parameters
         ----------
         table : table, path or list of paths
-            The photometry, in any form that `fit` takes. It may have no rows.
+            The photometry, in any form that `fit` takes. It may be one row, or have none.
 
         Returns
         -------
@@ -219,34 +241,117 @@ class PhotoZ(BaseEstimator):
         self, table: Source, options: Mapping[str, Any], n_sampled: int = COMPARED_ROWS
     ) -> tuple[xr.Dataset, Photometry | None]:
         """Predict, and leave the check of the colours to a caller that may have further chunks."""
-        self._require_fit()
         job = Job.of(ColumnOptions, options)
-        opened = open_source(table, job.columns.table, job.executor, may_be_empty=True)
-        _check_memory(opened, len(self._model.z))
+        catalog = self._catalog(table, job)
+        _check_memory(catalog.table, len(self.z_))
+        plan, sample = self._plan(catalog, n_sampled)
+        inputs = result_inputs(self._whole, catalog)
+        arrays = plan.in_memory()
+        result = in_memory("result", plan.variables, arrays, grid_array(self.z_), inputs=inputs)
+        return result, sample
 
+    @documents_options(ModelNzOptions)
+    def nz(self, table: Source, /, **options: Unpack[ModelNzOptions]) -> xr.Dataset:
+        """Estimate the redshift distribution N(z) of each tomographic bin, with its error.
+
+        This is `cdesb_dask.nz` in memory. The densities are added up as they are predicted, and
+        are not kept, so the table may be much larger than one that `predict` can take.
+
+        Parameters
+        ----------
+        table : table, path, list of paths or xarray.Dataset
+            The photometry, in any form that `fit` takes. Or else a result that this model
+            predicted, or a selection of its galaxies, to which the column options do not apply.
+
+        Returns
+        -------
+        xarray.Dataset
+            The best estimate `nz` (bin, z), its `realizations`, each galaxy's `bin_index`, and
+            the other variables that `cdesb_dask.nz` describes.
+
+        Raises
+        ------
+        InputError
+            If the model is not fitted, or the table lacks a band or a column that an option names.
+        """
+        job = Job.of(ModelNzOptions, options)
+        if is_result(table):
+            result = as_result(table)
+            plan = plan_for_result(self._whole, result, job.nz)
+            names = [*plan.stacker.variables, "id"]
+            pieces = (piece for shard in result.shards for piece in result.pieces(shard, names))
+            inputs = result.inputs
+        else:
+            catalog = self._catalog(table, job, may_be_empty=False)
+            for column in needed_columns(job.nz, catalog.table.columns, catalog.name):
+                catalog = catalog.keeping(column)
+            prediction, sample = self._plan(catalog)
+            plan = NzPlan.of(self._whole, job.nz, prediction.kept)
+            if sample:
+                self._warn_of_drift("this catalogue", sample)
+            pieces = (piece for rows in catalog.chunks for piece in prediction.pieces(rows))
+            inputs = result_inputs(self._whole, catalog)
+
+        ids, gathered = zip(
+            *((piece["id"], plan.stacker.of_piece(piece)) for piece in pieces), strict=True
+        )
+        bin_index, sums = joined(gathered)
+        estimated = plan.estimate(sums)
+        estimated.announce()
+        values = {"bin_index": bin_index, "id": np.concatenate(ids)}
+        variables = galaxy_variables(values["id"].dtype)
+        return in_memory(
+            "nz", variables, values, estimated.arrays, inputs=inputs, **estimated.details
+        )
+
+    def report(self, path: str | Path, overwrite: bool = False) -> Path:
+        """Write the page that `cdesb run` writes, for the catalogues that were given to `fit`.
+
+        It has the verdict, the tests behind it, and N(z) in the default bins.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            The HTML file to write. In a folder that exists, it is `report.html`.
+        overwrite : bool, default=False
+            Whether to replace a file that is not a report. An earlier report is always replaced.
+
+        Returns
+        -------
+        pathlib.Path
+            The path of the page.
+
+        Raises
+        ------
+        InputError
+            If the model is not fitted, or is one of an earlier release and has no verdict.
+        """
+        return write_page(Path(path), self._require_summary(), overwrite)
+
+    def _catalog(self, table: Source, job: Job, may_be_empty: bool = True) -> Catalog:
+        """Open a table, and find the columns in it that the model needs."""
+        self._require_fit()
+        opened = open_source(as_source(table), job.columns.table, job.executor, may_be_empty)
         column_settings = job.columns
         if "keep" not in job.given:
             _, unlabeled_columns = self._columns
             keep = tuple(name for name in unlabeled_columns.keep if name in opened.columns)
             column_settings = column_settings.but(keep=keep)
         catalog = unlabeled_input(opened, column_settings, self._columns)
-        catalog = replace(catalog.with_fitted_cut(self.record_["settings"]), chunk_rows=_CHUNK_ROWS)
-        sample = None
-        if opened.n_rows:
-            census, sample = census_and_sample(catalog, job.executor, n_sampled)
-            announce(census, catalog)
+        return _in_large_chunks(catalog.with_fitted_cut(self.record_["settings"]))
 
-        plan = ResultPlan(ModelPredictor(self._model), self._model.z, catalog, "full")
-        arrays = plan.in_memory()
-        variables = {
-            name: (variable.dimensions, arrays[name], variable.attributes)
-            for name, variable in plan.variables.items()
-        }
-        grid = ("z", np.array(self._model.z), {"long_name": "redshift"})
-        return xr.Dataset(variables, coords={"z": grid}), sample
+    def _plan(
+        self, catalog: Catalog, n_sampled: int = COMPARED_ROWS
+    ) -> tuple[ResultPlan, Photometry | None]:
+        """Check a catalogue's rows. Return how to predict them, and a sample of them."""
+        sample = None
+        if catalog.table.n_rows:
+            census, sample = census_and_sample(catalog, SERIAL, n_sampled)
+            announce(census, catalog)
+        return ResultPlan(ModelPredictor(self._model), self.z_, catalog, "full"), sample
 
     def _warn_of_drift(self, name: str, sample: Photometry) -> None:
-        warn_of_drift(name, sample, self._model.features, self._samples.get(FITTED_FEATURES))
+        warn_of_drift(name, sample, self._model.features, self._whole.fitted_features)
 
     def save(self, path: str | Path, overwrite: bool = False) -> Path:
         """Write the model as the same store that `cdesb fit` writes.
@@ -265,10 +370,10 @@ class PhotoZ(BaseEstimator):
         pathlib.Path
             The path of the model, for `load` or `cdesb_dask.predict`.
         """
-        self._require_fit()
+        whole = self._whole
         job = Job.of(OverwriteOptions, {"overwrite": overwrite})
         with job.claim(Path(path), "model", fingerprint(self.record_), ()) as (output, _):
-            models.save_model(output, self._model, self._columns, self.record_, self._samples)
+            save_model(output, whole)
         return Path(path)
 
     @classmethod
@@ -285,21 +390,25 @@ class PhotoZ(BaseEstimator):
         PhotoZ
             A fitted estimator, whose parameters are those of the fit.
         """
-        folder = models.model_folder(Path(path))
-        stored = models.load_model(folder)
-        record = models.load_record(folder)
-        samples = models.load_samples(folder)
-        estimator = cls(**stored.settings | stored.column_options)
-        return estimator._set_fitted(stored.model, stored.columns, record, samples)
+        whole = load_whole_model(model_folder(Path(path)))
+        return cls(**whole.settings | whole.column_options)._set_fitted(whole)
 
-    # In a notebook, scikit-learn's diagram would hide the risk, and any reason to doubt it.
-    _repr_html_ = None
+    def _repr_html_(self) -> str | None:
+        """A notebook shows the verdict. scikit-learn's diagram would hide any reason for doubt."""
+        if not getattr(self, "verdict_", None):
+            return None
+        return render_verdict(self._require_summary(), self._description())
+
     _repr_mimebundle_ = None
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        call = super().__repr__(N_CHAR_MAX)
         if not hasattr(self, "record_"):
-            return call
+            return super().__repr__(N_CHAR_MAX)
+        verdict = f". {self.verdict_['headline']}" if self.verdict_ else ""
+        return f"<{self._description(N_CHAR_MAX)}{verdict}>"
+
+    def _description(self, n_characters: int = 700) -> str:
+        call = super().__repr__(n_characters)
         record = self.record_
         estimators = " + ".join(member.name for member in self._model.density.members)
         bands = ", ".join(self._model.features.bands)
@@ -313,32 +422,56 @@ class PhotoZ(BaseEstimator):
             target = f"for {record['inputs']['unlabeled']['rows']:,} unlabeled ones"
         findings = record["labels"]["findings"] if "labels" in record else []
         obstacles = [finding["obstacle"] for finding in findings if finding["obstacle"]]
-        doubts = "".join(f"; but {obstacle}" for obstacle in obstacles)
+        doubts = "".join(f"; but {obstacle}" for obstacle in obstacles if not self.verdict_)
         return (
-            f"<{call}: {estimators} on {bands}, fitted to {n_labeled:,} labeled galaxies "
-            f"{target}; risk {self.risk_:.2f} ± {self.risk_se_:.2f}{doubts}>"
+            f"{call}: {estimators} on {bands}, fitted to {n_labeled:,} labeled galaxies "
+            f"{target}; risk {self.risk_:.2f} ± {self.risk_se_:.2f}{doubts}"
         )
 
-    def _set_fitted(
-        self,
-        model: Model,
-        columns: list[Columns],
-        record: FitRecord,
-        samples: dict[str, np.ndarray],
-    ) -> Self:
+    def _set_fitted(self, whole: WholeModel) -> Self:
         # RAIL keeps a model as a pickle, so these attributes must keep their names.
-        self._model = model
-        self._columns = columns  # of the labeled catalogue, then of the unlabeled one
-        self._samples = samples
-        self.z_ = model.z
-        self.record_ = record
-        self.risk_ = record["risk"]
-        self.risk_se_ = record["risk_se"]
+        self._model = whole.model
+        self._columns = whole.columns  # of the labeled catalogue, then of the unlabeled one
+        self._samples = whole.samples
+        self._fingerprint = whole.fingerprint
+        self._summary = whole.summary
+        self.z_ = whole.model.z
+        self.record_ = whole.record
+        self.risk_ = whole.record["risk"]
+        self.risk_se_ = whole.record["risk_se"]
+        self.verdict_ = whole.summary["verdict"] if whole.summary else None
         return self
+
+    @property
+    def _whole(self) -> WholeModel:
+        """The fitted model, as the jobs take it."""
+        self._require_fit()
+        return WholeModel(
+            model=self._model,
+            columns=self._columns,
+            fingerprint=self._fingerprint,
+            settings=self.record_["settings"],
+            folder=None,
+            record=self.record_,
+            samples=self._samples,
+            summary=self._summary,
+        )
+
+    def _require_summary(self) -> RunSummary:
+        if summary := self._whole.summary:
+            return summary
+        raise InputError(
+            "This model has no verdict: it is from an earlier release, or was taken out of the "
+            "folder of its run. Load it from that folder, or fit again."
+        )
 
     def _require_fit(self) -> None:
         if not hasattr(self, "record_"):
             raise NotFittedError("This PhotoZ is not fitted yet. Call fit, or PhotoZ.load, first.")
+
+
+def _in_large_chunks(catalog: Catalog, _name_of_copy: str = "") -> Catalog:
+    return replace(catalog, chunk_rows=_CHUNK_ROWS)
 
 
 def _check_memory(table: Table, n_nodes: int) -> None:

@@ -1,13 +1,15 @@
 """The last stage of `run` and `assess`: `summary.json` and `report.html`."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from cdesb_dask.api.arguments import as_summary
 from cdesb_dask.jobs.assessment.run import summarize_run
 from cdesb_dask.jobs.job import Job
 from cdesb_dask.numerics.executor import Executor
 from cdesb_dask.report.page import render_page
-from cdesb_dask.report.summary import figure_names, load_summary, save_summary
+from cdesb_dask.report.summary import figure_names, save_summary
 from cdesb_dask.stores.manifest import write_text
 from cdesb_dask.tomography.summary import NzSummary
 from cdesb_dask.verdict.statement import with_verdict
@@ -16,14 +18,17 @@ from cdesb_dask.verdict.summary import Evidence
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from cdesb_dask.api.photoz import PhotoZ
 
-def figures(folder: str | Path) -> dict[str, "Figure"]:
+
+def figures(folder: "str | Path | PhotoZ | Mapping[str, Any]") -> dict[str, "Figure"]:
     """Draw the figures of a report, to look at or to save for a paper.
 
     Parameters
     ----------
-    folder : str or Path
-        The output folder of `run` or `assess`. Only its `summary.json` is read.
+    folder : str, Path, PhotoZ or dict
+        The output folder of `run`, `fit` or `assess`, of which only `summary.json` is read. Or
+        else a fitted `PhotoZ`, or the summary that `assess` returned.
 
     Returns
     -------
@@ -46,7 +51,7 @@ def figures(folder: str | Path) -> dict[str, "Figure"]:
     """
     from cdesb_dask.report.figures import draw
 
-    summary = load_summary(Path(folder))
+    summary = as_summary(folder)
     return {name: draw(summary, name) for name in figure_names(summary)}
 
 

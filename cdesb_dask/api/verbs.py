@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import cdesb_dask.jobs.ingest as ingest_job
 import cdesb_dask.jobs.predict as predict_job
+from cdesb_dask.api.arguments import as_model, as_result, as_source, as_whole_model
 from cdesb_dask.api.stores import open_result
 from cdesb_dask.catalogs.tables import Source
 from cdesb_dask.cluster.choice import current_executor
@@ -25,6 +26,8 @@ from cdesb_dask.stores.nz import open_nz
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from cdesb_dask.api.photoz import PhotoZ
 
 _DEMO_LABELED_ROWS = 8_000
 _DEMO_UNLABELED_ROWS = 40_000
@@ -72,7 +75,7 @@ def run(
     from cdesb_dask.api.reporting import report_run
 
     with _job(groups.RunOptions, options) as job:
-        run_job.run(job, labeled, unlabeled, Path(out), report_run)
+        run_job.run(job, as_source(labeled), as_source(unlabeled), Path(out), report_run)
     return open_result(Path(out, "pz.zarr"))
 
 
@@ -83,7 +86,8 @@ def fit(
     """Fit a model for galaxies like the unlabeled ones, and save it.
 
     This is the first stage of `run`. The model can then be given to `predict` or `PhotoZ.load`,
-    and `info` returns its tuned values and its estimated loss.
+    and `info` returns its tuned values and its estimated loss. The model keeps the verdict that
+    `run` would reach, for which every unlabeled galaxy is predicted once.
 
     Parameters
     ----------
@@ -110,13 +114,16 @@ def fit(
     import cdesb_dask.jobs.run as run_job
 
     with _job(groups.FitOptions, options) as job:
-        run_job.fit(job, labeled, unlabeled, Path(out))
+        run_job.fit(job, as_source(labeled), as_source(unlabeled), Path(out))
     return Path(out)
 
 
 @documents_options(groups.PredictOptions)
 def predict(
-    model: str | Path, catalog: Source, out: str | Path, **options: Unpack[groups.PredictOptions]
+    model: "str | Path | PhotoZ",
+    catalog: Source,
+    out: str | Path,
+    **options: Unpack[groups.PredictOptions],
 ) -> "xr.Dataset":
     """Write the redshift density of every row of a catalogue, in the catalogue's order.
 
@@ -125,8 +132,8 @@ def predict(
 
     Parameters
     ----------
-    model : str or pathlib.Path
-        A model that `fit` or `PhotoZ.save` wrote, or the folder of a `run`.
+    model : str, pathlib.Path or PhotoZ
+        A fitted `PhotoZ`, a model that `fit` or `PhotoZ.save` wrote, or the folder of a `run`.
     catalog : path, list of paths or table
         The galaxies that need redshifts, in any form that `run` takes.
     out : str or pathlib.Path
@@ -150,16 +157,22 @@ def predict(
 
 
 def write_densities(
-    model: str | Path, catalog: Source, out: str | Path, **options: Unpack[groups.PredictOptions]
+    model: "str | Path | PhotoZ",
+    catalog: Source,
+    out: str | Path,
+    **options: Unpack[groups.PredictOptions],
 ) -> None:
     """Do what `predict` does, without opening the result: the command need not load xarray."""
     with _job(groups.PredictOptions, options) as job:
-        predict_job.predict(job, Path(model), catalog, Path(out))
+        predict_job.predict(job, as_model(model), as_source(catalog), Path(out))
 
 
 @documents_options(groups.NzOptions)
 def nz(
-    model: str | Path, result: str | Path, out: str | Path, **options: Unpack[groups.NzOptions]
+    model: "str | Path | PhotoZ",
+    result: "str | Path | xr.Dataset",
+    out: str | Path,
+    **options: Unpack[groups.NzOptions],
 ) -> "xr.Dataset":
     """Estimate the redshift distribution N(z) of each tomographic bin, with its error.
 
@@ -168,10 +181,10 @@ def nz(
 
     Parameters
     ----------
-    model : str or pathlib.Path
-        A saved model, or the folder of a `run`.
-    result : str or pathlib.Path
-        A result that this very model predicted.
+    model : str, pathlib.Path or PhotoZ
+        A fitted `PhotoZ`, a saved model, or the folder of a `run`.
+    result : str, pathlib.Path or xarray.Dataset
+        A result that this very model predicted, or a selection of its galaxies.
     out : str or pathlib.Path
         The Zarr store to write.
 
@@ -180,7 +193,8 @@ def nz(
     xarray.Dataset
         The store, opened lazily. `nz` (bin, z) is the best estimate, with integral 1, and
         `realizations` (realization, bin, z) are equally likely alternatives. `count`,
-        `total_weight`, `z_low` and `z_high` describe the bins. `bin_index` (galaxy) is the bin
+        `total_weight`, `z_low` and `z_high` describe the bins; with `bin_column` they have no
+        edges, and `bin_label` is their value in that column. `bin_index` (galaxy) is the bin
         of the galaxy with that `id`, or -1 for one that is in none.
 
     Examples
@@ -194,20 +208,24 @@ def nz(
     from cdesb_dask.jobs.nz import stage
 
     with _job(groups.NzOptions, options) as job:
-        stage.nz(job, Path(model), Path(result), Path(out))
+        stage.nz(job, as_whole_model(model), as_result(result), Path(out))
     return open_nz(out, {})
 
 
 @documents_options(groups.AssessOptions)
 def assess(
-    result: str | Path, truth: Source, out: str | Path, **options: Unpack[groups.AssessOptions]
+    result: "str | Path | xr.Dataset",
+    truth: Source,
+    out: str | Path,
+    **options: Unpack[groups.AssessOptions],
 ) -> dict[str, Any]:
     """Score a result against known redshifts, and write a report.
 
     Parameters
     ----------
-    result : str or pathlib.Path
-        A result of `run` or `predict` that holds densities.
+    result : str, pathlib.Path or xarray.Dataset
+        A result of `run`, `predict` or `PhotoZ.predict` that holds densities, or a selection of
+        its galaxies.
     truth : path, list of paths or table
         The ids and true redshifts of some or all of its galaxies, in any order.
     out : str or pathlib.Path
@@ -228,11 +246,12 @@ def assess(
     >>> summary["match"]["result_rows"]
     2000
     """
-    from cdesb_dask.api.reporting import load_summary, write_report
+    from cdesb_dask.api.reporting import write_report
     from cdesb_dask.jobs.assessment import verb
+    from cdesb_dask.report.summary import load_summary
 
     with _job(groups.AssessOptions, options) as job:
-        verb.assess(job, Path(result), truth, Path(out), write_report)
+        verb.assess(job, as_result(result), as_source(truth), Path(out), write_report)
     return dict(load_summary(Path(out)))
 
 
@@ -262,11 +281,11 @@ def ingest(
     --------
     >>> store = cdesb_dask.ingest("survey/*.fits", "survey.zarr", keep="ra,dec")  # doctest: +SKIP
     """
-    import xarray as xr
+    from cdesb_dask.stores.datasets import open_catalog
 
     with _job(groups.IngestOptions, options) as job:
-        ingest_job.ingest(job, catalog, Path(out))
-    return xr.open_zarr(Path(out).absolute())
+        ingest_job.ingest(job, as_source(catalog), Path(out))
+    return open_catalog(Path(out))
 
 
 @documents_options(groups.SimulateOptions)

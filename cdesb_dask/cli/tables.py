@@ -41,13 +41,17 @@ def print_bins(nz: Any, described: Mapping[str, Any]) -> None:
     means = (nz["nz"] * nz["z"]).integrate("z").values
     realized_means = (nz["realizations"] * nz["z"]).integrate("z").values  # (realizations, bins)
     errors = realized_means.std(axis=0, ddof=1)
-    columns = nz["z_low"].values, nz["z_high"].values, nz["count"].values, means, errors
-    rows = zip(*columns, strict=True)
+    if "bin_label" in nz:
+        heading, spans = described["settings"]["bin_column"], list(map(str, nz["bin_label"].values))
+    else:
+        edges = zip(nz["z_low"].values, nz["z_high"].values, strict=True)
+        heading, spans = "Edges", [f"{low:g} to {high:g}" for low, high in edges]
+    rows = zip(spans, nz["count"].values, means, errors, strict=True)
     cells = [
-        (str(number), f"{low:g} to {high:g}", f"{count:,}", f"{mean:.4f} ± {error:.4f}")
-        for number, (low, high, count, mean, error) in enumerate(rows)
+        (str(number), span, f"{count:,}", f"{mean:.4f} ± {error:.4f}")
+        for number, (span, count, mean, error) in enumerate(rows)
     ]
-    _print_table(("Bin", "Edges", "Galaxies", "Mean redshift"), *cells)
+    _print_table(("Bin", heading, "Galaxies", "Mean redshift"), *cells)
     out.print(f"In no bin: {_counts(described['left_out']) or 'none'}")
 
 

@@ -26,13 +26,12 @@ from cdesb_dask.jobs.inputs import Catalog, announce, unlabeled_input
 from cdesb_dask.jobs.job import Job
 from cdesb_dask.model import Model
 from cdesb_dask.numerics.executor import row_blocks
-from cdesb_dask.numerics.flags import Flag
+from cdesb_dask.numerics.flags import Flag, count_flag_values, flag_counts
 from cdesb_dask.photometry.measurements import Photometry
 from cdesb_dask.stores.catalogs import check_rows
 from cdesb_dask.stores.disk import DiskFullError
 from cdesb_dask.stores.manifest import find_manifest, fingerprint
-from cdesb_dask.stores.model_samples import load_fitted_features
-from cdesb_dask.stores.models import StoredModel, load_model, model_folder
+from cdesb_dask.stores.models import StoredModel
 from cdesb_dask.stores.output import Output
 from cdesb_dask.stores.results import (
     Storage,
@@ -63,19 +62,17 @@ _PIECE_ROWS = 4 * CHUNK_ROWS  # rows predicted at once, which bounds a task's me
 log = logging.getLogger("cdesb")
 
 
-def predict(job: Job, model_path: Path, source: Source, out: Path) -> None:
+def predict(job: Job, stored: StoredModel, source: Source, out: Path) -> None:
     """Write a result at `out`, with a row for each row of the catalogue."""
-    model_path = model_folder(model_path)
-    stored = load_model(model_path)
     check_storage(job, is_distilled=stored.model.student is not None)
     catalog = unlabeled_input(job.open(source), job.columns, stored.columns)
     catalog = catalog.with_fitted_cut(stored.settings)
     identity = fingerprint(stored.fingerprint, catalog.fingerprint, job.output.storage)
-    with job.claim(out, "result", identity, [model_path, *catalog.table.paths]) as (output, job):
+    with job.claim(out, "result", identity, [*stored.paths, *catalog.table.paths]) as (output, job):
         catalog = stage(job, catalog, output.work / "catalog.zarr")
         census, sample = census_and_sample(catalog, job.executor)
         announce(census, catalog)
-        warn_of_drift(catalog.name, sample, stored.model.features, load_fitted_features(model_path))
+        warn_of_drift(catalog.name, sample, stored.model.features, stored.fitted_features)
         write_prediction(job, stored, catalog, output)
 
 
@@ -112,11 +109,16 @@ def write_prediction(
     needs_pdf = gatherer is not None or storage in ("full", "compact")
     predictor = ModelPredictor(stored.model, needs_pdf)
     plan = ResultPlan(predictor, stored.model.z, catalog, storage, gatherer=gatherer)
-    inputs = {
+    inputs = result_inputs(stored, catalog)
+    write_result(job, plan, output, version=__version__, settings=stored.settings, inputs=inputs)
+
+
+def result_inputs(stored: StoredModel, catalog: Catalog) -> dict[str, dict[str, str]]:
+    """Return what a result records of its origin."""
+    return {
         "model": {"fingerprint": stored.fingerprint},
         "catalog": {"name": catalog.name, "fingerprint": catalog.table.fingerprint},
     }
-    write_result(job, plan, output, version=__version__, settings=stored.settings, inputs=inputs)
 
 
 @dataclass(frozen=True)
@@ -264,7 +266,7 @@ def _predict_shard(shared: tuple[ResultPlan, Path, str], rows: slice) -> Written
         for piece in plan.pieces(rows):
             flags.append(piece["flag"])
             if plan.gatherer:
-                gathered.append(plan.gatherer.of_piece(piece))
+                gathered.append(plan.gatherer.stacker.of_piece(piece))
             yield plan.stored(piece)
         check_rows(plan.catalog.table, rows)
         # A task can outlive its driver, and by then the store may be another job's.
@@ -275,9 +277,7 @@ def _predict_shard(shared: tuple[ResultPlan, Path, str], rows: slice) -> Written
     receipt = write_shard(store, rows, pieces())
     if plan.gatherer:
         plan.gatherer.keep(rows, gathered)
-    flag = np.concatenate(flags)
-    counts = {str(bit.name).lower(): int(np.count_nonzero(flag & bit.value)) for bit in Flag}
-    return Written(receipt, {"clean": int(np.count_nonzero(flag == 0))} | counts)
+    return Written(receipt, flag_counts(count_flag_values(np.concatenate(flags))))
 
 
 def _check_space(plan: ResultPlan, folder: Path) -> None:

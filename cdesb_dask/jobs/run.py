@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 from cdesb_dask.catalogs.columns import LackingBandsError
 from cdesb_dask.catalogs.columns.bands import main_bands
@@ -15,6 +16,7 @@ from cdesb_dask.catalogs.columns.lookup import Lookup
 from cdesb_dask.catalogs.columns.units import stated_zero_point
 from cdesb_dask.catalogs.tables import Source, Table
 from cdesb_dask.errors import InputError
+from cdesb_dask.jobs.assessment.run import summarize_fit
 from cdesb_dask.jobs.fit import Fit, HeldOutPredictor, band_filters, fit_catalogs
 from cdesb_dask.jobs.ingest import stage
 from cdesb_dask.jobs.inputs import (
@@ -26,7 +28,9 @@ from cdesb_dask.jobs.inputs import (
 )
 from cdesb_dask.jobs.job import Job, open_source
 from cdesb_dask.jobs.labeled import label_columns
-from cdesb_dask.jobs.nz.plan import NzPlan, check_weight
+from cdesb_dask.jobs.nz.bin_columns import bin_samples, check_labeled_bins, possible_bin_columns
+from cdesb_dask.jobs.nz.gathering import Gatherer
+from cdesb_dask.jobs.nz.plan import NzPlan, needed_columns
 from cdesb_dask.jobs.nz.stage import write_nz
 from cdesb_dask.jobs.pairs import with_positions
 from cdesb_dask.jobs.predict import (
@@ -37,16 +41,19 @@ from cdesb_dask.jobs.predict import (
     write_prediction,
     write_result,
 )
+from cdesb_dask.numerics.executor import Executor
 from cdesb_dask.options.columns import ColumnSettings
 from cdesb_dask.options.settings import FitSettings
 from cdesb_dask.stores.catalogs import check_rows, remembered_columns
 from cdesb_dask.stores.manifest import fingerprint, is_intact
-from cdesb_dask.stores.models import load_model, save_model
+from cdesb_dask.stores.models import WholeModel, load_whole_model, save_model
 from cdesb_dask.stores.output import Output
 from cdesb_dask.stores.result_reader import ResultReader
 from cdesb_dask.stores.results import LABELED_VARIABLES
 from cdesb_dask.tomography.summary import NzSummary
 from cdesb_dask.training.procedure import check_estimators, distills
+from cdesb_dask.verdict.statement import with_verdict
+from cdesb_dask.verdict.summary import RunSummary
 from cdesb_dask.version import __version__
 
 RUN_ENTRIES = ("model", "labeled.zarr", "pz.zarr", "nz.zarr", "summary.json", "report.html")
@@ -66,9 +73,10 @@ def run(
     """
     labeled, unlabeled = open_pair(job, labeled_source, unlabeled_source)
     check_storage(job, distills(job.fit))
-    if weight := job.nz.galaxy_weight:
-        check_weight(weight, unlabeled.table.columns, unlabeled.name)
-        unlabeled = unlabeled.keeping(weight)
+    for column in needed_columns(job.nz, unlabeled.table.columns, unlabeled.name):
+        unlabeled = unlabeled.keeping(column)
+    if job.nz.bin_column:
+        check_labeled_bins(labeled, job.nz.bin_column)
     identity = _fit_identity(job, labeled, unlabeled)
     inputs = [*labeled.table.paths, *unlabeled.table.paths]
 
@@ -86,7 +94,7 @@ def run(
             with output.stage("labeled.zarr", "result", identity) as labeled_output:
                 _predict_held_out(job, fitted, catalogs[0], labeled_output)
             with output.stage("model", "model", identity) as model_output:
-                _save(model_output, fitted, catalogs)
+                save_model(model_output, _whole_model(fitted, catalogs))
         output.begin(RUN_ENTRIES)
         nz_summary = _predict_and_estimate_nz(job, unlabeled, output, identity)
         report(job, output.path, nz_summary)
@@ -94,13 +102,43 @@ def run(
 
 
 def fit(job: Job, labeled_source: Source, unlabeled_source: Source, out: Path) -> None:
-    """Write a model at `out`."""
+    """Write a model at `out`, with its verdict."""
     labeled, unlabeled = open_pair(job, labeled_source, unlabeled_source)
     identity = _fit_identity(job, labeled, unlabeled)
     inputs = [*labeled.table.paths, *unlabeled.table.paths]
     with job.claim(out, "model", identity, inputs) as (output, job):
         fitted, catalogs = _stage_and_fit(job, labeled, unlabeled, output)
-        _save(output, fitted, catalogs)
+        judged = judged_model(fitted, catalogs, job.executor)
+        for catalog in catalogs:
+            check_rows(catalog.table)
+        save_model(output, judged)
+
+
+def fit_pair(
+    labeled: Catalog,
+    unlabeled: Catalog,
+    job: Job,
+    prepare: Callable[[Catalog, str], Catalog],
+    notes: Sequence[str] = (),
+) -> tuple[Fit, list[Catalog]]:
+    """Return the fit, and the two catalogues narrowed to the columns that it uses.
+
+    `prepare` makes a catalogue quick to read, given a name for any copy of it.
+    """
+    bin_columns = possible_bin_columns(labeled, unlabeled)
+    labeled = replace(labeled, other_columns=(*labeled.other_columns, *bin_columns))
+    catalogs = [prepare(labeled, "labeled.zarr"), prepare(unlabeled, "unlabeled.zarr")]
+    fitted, catalogs = fit_catalogs(catalogs, job.fit, job.executor, notes)
+    fitted.samples.update(bin_samples(catalogs[0], bin_columns))
+    return fitted, catalogs
+
+
+def judged_model(fitted: Fit, catalogs: list[Catalog], executor: Executor) -> WholeModel:
+    """Return the model of a fit, with the verdict that a run would reach on it."""
+    whole = _whole_model(fitted, catalogs)
+    labeled, unlabeled = catalogs
+    evidence = summarize_fit(whole, _held_out_plan(fitted, labeled), unlabeled, executor)
+    return replace(whole, summary=cast(RunSummary, with_verdict(evidence)))
 
 
 def _fit_identity(job: Job, labeled: Catalog, unlabeled: Catalog) -> str:
@@ -117,29 +155,30 @@ def _stage_and_fit(
     job: Job, labeled: Catalog, unlabeled: Catalog, output: Output
 ) -> tuple[Fit, list[Catalog]]:
     """Return the fit, and the staged catalogues narrowed to the columns that it uses."""
-    catalogs = [
-        stage(job, labeled, output.work / "labeled.zarr"),
-        stage(job, unlabeled, output.work / "unlabeled.zarr"),
-    ]
-    fitted, catalogs = fit_catalogs(catalogs, job.fit, job.executor)
+    fitted, catalogs = fit_pair(
+        labeled, unlabeled, job, lambda catalog, name: stage(job, catalog, output.work / name)
+    )
     for catalog in catalogs:
         check_rows(catalog.table)  # a shard that was lost meanwhile would have been read as empty
     return fitted, catalogs
 
 
-def _save(output: Output, fitted: Fit, catalogs: list[Catalog]) -> None:
+def _whole_model(fitted: Fit, catalogs: list[Catalog]) -> WholeModel:
     columns = [catalog.columns for catalog in catalogs]
-    save_model(output, fitted.model, columns, fitted.record, fitted.samples)
+    return WholeModel.of_fit(fitted.model, columns, fitted.record, fitted.samples)
+
+
+def _held_out_plan(fitted: Fit, labeled: Catalog) -> ResultPlan:
+    """Plan the labeled galaxies' densities, from models that did not train on them if possible."""
+    predictor = HeldOutPredictor.of(fitted, labeled)
+    return ResultPlan(predictor, fitted.model.z, labeled, "full", LABELED_VARIABLES)
 
 
 def _predict_held_out(job: Job, fitted: Fit, labeled: Catalog, output: Output) -> None:
-    """Write the labeled galaxies' densities, from models that did not train on them if possible."""
-    predictor = HeldOutPredictor.of(fitted, labeled)
-    plan = ResultPlan(predictor, fitted.model.z, labeled, "full", LABELED_VARIABLES)
     record = fitted.record
     write_result(
         job,
-        plan,
+        _held_out_plan(fitted, labeled),
         output,
         version=record["version"],
         settings=record["settings"],
@@ -154,13 +193,12 @@ def _predict_and_estimate_nz(
 
     The sums that N(z) needs are gathered while predicting, so the densities are not read again.
     """
-    stored = load_model(output.path / "model")
+    stored = load_whole_model(output.path / "model")
     _, unlabeled_columns = stored.columns
     # A fit that was redone may differ by rounding, and must not share a result with the first.
     identity = fingerprint(fit_identity, stored.fingerprint)
-    nz_plan = NzPlan.of(output.path / "model", stored.model.density, job.nz)
-    kept = kept_names(unlabeled_columns, storage_of(job, stored))
-    gatherer = nz_plan.gatherer(kept, output.work, identity)
+    nz_plan = NzPlan.of(stored, job.nz, kept_names(unlabeled_columns, storage_of(job, stored)))
+    gatherer = Gatherer(nz_plan.stacker, output.work, fingerprint(identity, vars(job.nz)))
     if job.output.storage == "summaries":
         # The densities then survive only in those sums, so other bins need a new prediction.
         identity = fingerprint(identity, vars(job.nz))

@@ -63,6 +63,18 @@ def trusted(result: Any) -> np.ndarray:
     return (np.asarray(result["flag"]) | harmless) == harmless
 
 
+def count_flag_values(flag: np.ndarray) -> np.ndarray:
+    """Return how many of (n,) flags have each of the 256 values. Such counts add up."""
+    return np.bincount(flag, minlength=256)
+
+
+def flag_counts(by_value: np.ndarray) -> dict[str, int]:
+    """Return how many galaxies are clean, and how many have each bit, from `count_flag_values`."""
+    values = np.arange(len(by_value))
+    with_bit = {str(bit.name).lower(): int(by_value[values & bit.value > 0].sum()) for bit in Flag}
+    return {"clean": int(by_value[0])} | with_bit
+
+
 class Split(enum.IntEnum):
     """The part that a row plays in a fit: it trains, tunes or tests the estimators."""
 

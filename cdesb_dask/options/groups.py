@@ -354,13 +354,23 @@ class TomographyOptions(BinOptions, total=False):
             must=one_of("mean", "probability"),
         ),
     ]
+    bin_column: Annotated[
+        Text,
+        Option(
+            _OUTPUT,
+            "NAME",
+            "A column of both catalogues that numbers tomographic bins which were made elsewhere. "
+            "A negative or missing value puts a galaxy in no bin.",
+        ),
+    ]
     galaxy_weight: Annotated[
         Text,
         Option(
             _OUTPUT,
             "NAME",
-            "A column that weights each unlabeled galaxy in N(z), such as a lensing weight. By "
-            "default all galaxies count equally.",
+            "A column that weights each unlabeled galaxy in N(z), such as a lensing weight, or a "
+            "product of columns such as 'weight * response'. By default all galaxies count "
+            "equally.",
         ),
     ]
     realizations: Annotated[
@@ -447,6 +457,10 @@ class PredictOptions(ColumnOptions, ResultOptions):
 
 class NzOptions(TomographyOptions, OverwriteOptions):
     """The options of `nz`."""
+
+
+class ModelNzOptions(ColumnOptions, TomographyOptions):
+    """The options of `PhotoZ.nz`."""
 
 
 class AssessOptions(TruthOptions, BinOptions, OverwriteOptions):

@@ -79,8 +79,13 @@ class NzSettings(Settings):
 
     z_bins: tuple[float, ...] | None = DECLARED
     bin_by: Literal["mean", "probability"] = DECLARED
+    bin_column: str | None = DECLARED
     galaxy_weight: str | None = DECLARED
     realizations: int = DECLARED
+
+    def __post_init__(self) -> None:
+        if self.bin_column and (self.z_bins or self.bin_by != "mean"):
+            raise InputError("--bin-column gives the bins: leave out --z-bins and --bin-by.")
 
 
 @dataclass(frozen=True, kw_only=True)

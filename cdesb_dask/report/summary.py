@@ -10,6 +10,7 @@ from cdesb_dask.record import FindingPlot, TuningCurve
 from cdesb_dask.stores.manifest import write_text
 from cdesb_dask.verdict.summary import RunSummary, Summary, is_weighted, label_findings
 from cdesb_dask.verdict.thresholds import SMALLEST_GAP
+from cdesb_dask.verdict.wording import span
 
 _FILE = "summary.json"
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+.,\deEnul\s]+\]")
@@ -53,9 +54,21 @@ def has_gap(reach: FindingPlot) -> bool:
 
 def binned_by(summary: Summary) -> str:
     """Return the name of the quantity that put the galaxies in tomographic bins."""
-    if summary["kind"] == "run" and summary["nz"]["settings"]["bin_by"] == "probability":
+    settings = summary["nz"]["settings"] if summary["kind"] == "run" else {}
+    if settings.get("bin_by") == "probability":
         return "likeliest z"
-    return "z_mean"
+    return settings.get("bin_column") or "z_mean"
+
+
+def bin_names(summary: Summary) -> list[str]:
+    """Return a name for the whole sample, and then for each tomographic bin."""
+    quantity = binned_by(summary)
+    names = ["whole sample"]
+    for described in summary["nz"]["bins"]:
+        label = described.get("label")
+        edges = described["low"], described["high"]
+        names.append(span(*edges, quantity) if label is None else f"{quantity} = {label}")
+    return names
 
 
 def tuning_curves(summary: RunSummary) -> list[tuple[str, str, TuningCurve]]:

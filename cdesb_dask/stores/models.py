@@ -2,17 +2,19 @@
 
 `model.json` has the fields of a `Model` by name, with {"$array": key} in place of each array in
 `arrays.npz`. Those two files are all that prediction needs. `fit.json` is the record of the fit,
-and `samples.npz` has the arrays from which a report and N(z) are made.
+and `samples.npz` has the arrays from which a report and N(z) are made. Outside a run,
+`summary.json` has the verdict and its evidence; a run keeps that file in its own folder.
 """
 
 import dataclasses
 import hashlib
+import io
 import json
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -29,15 +31,27 @@ from cdesb_dask.options.columns import NONE, UnlabeledOptions
 from cdesb_dask.options.parsing import declarations
 from cdesb_dask.photometry.features import FeatureMap
 from cdesb_dask.record import FitRecord, SettingsRecord
-from cdesb_dask.stores.manifest import damaged, is_complete, require_manifest, write_text
+from cdesb_dask.stores.manifest import (
+    damaged,
+    find_manifest,
+    fingerprint,
+    is_complete,
+    require_manifest,
+    write_text,
+)
+from cdesb_dask.stores.model_samples import FITTED_FEATURES, load_fitted_features
 from cdesb_dask.stores.output import Output
 from cdesb_dask.weights import STORED_WEIGHTS
 from cdesb_dask.weights.domain import Domain, Holes
+
+if TYPE_CHECKING:
+    from cdesb_dask.verdict.summary import RunSummary
 
 _MODEL = "model.json"
 _ARRAYS = "arrays.npz"
 _RECORD = "fit.json"
 _SAMPLES = "samples.npz"
+_SUMMARY = "summary.json"
 _FILES = (_MODEL, _ARRAYS, _RECORD, _SAMPLES)
 
 EstimatorType = TypeVar("EstimatorType", bound=Estimator)
@@ -45,17 +59,33 @@ EstimatorType = TypeVar("EstimatorType", bound=Estimator)
 
 @dataclass(frozen=True)
 class StoredModel:
-    """A model as it was loaded.
+    """All of a model that prediction needs.
 
     columns: those of the labeled catalogue, then of the unlabeled one.
     fingerprint: the checksum of the files that prediction uses.
     settings: the options of the fit, by name.
+    folder: where it was loaded from, if anywhere.
     """
 
     model: Model
     columns: list[Columns]
     fingerprint: str
     settings: SettingsRecord
+    folder: Path | None
+
+    @property
+    def name(self) -> str:
+        return f"the model {self.folder}" if self.folder else "this model"
+
+    @property
+    def paths(self) -> list[Path]:
+        """What a job's output must not disturb."""
+        return [self.folder] if self.folder else []
+
+    @property
+    def fitted_features(self) -> np.ndarray | None:
+        """(n, features) of the catalogue that it was fitted for, if those are known."""
+        return load_fitted_features(self.folder) if self.folder else None
 
     @property
     def column_options(self) -> dict[str, Any]:
@@ -72,25 +102,58 @@ class StoredModel:
         return labeled | differing | {"keep": unlabeled["keep"]}
 
 
-def save_model(
-    output: Output,
-    model: Model,
-    columns: list[Columns],
-    record: FitRecord,
-    samples: Mapping[str, np.ndarray],
-) -> None:
-    """Write a model store. `columns` are the labeled catalogue's, then the unlabeled one's."""
+@dataclass(frozen=True)
+class WholeModel(StoredModel):
+    """A model with all that its fit recorded, from which N(z) and a report are made.
+
+    summary: the verdict and its evidence. Earlier releases kept them only in a run's folder.
+    """
+
+    record: FitRecord
+    samples: Mapping[str, np.ndarray]
+    summary: "RunSummary | None" = None
+
+    @staticmethod
+    def of_fit(
+        model: Model, columns: list[Columns], record: FitRecord, samples: Mapping[str, np.ndarray]
+    ) -> "WholeModel":
+        """Give a model in memory the fingerprint that it will have once it is saved."""
+        try:
+            checksum = _checksum(*_serialized(model, columns))
+        except InputError:  # a user's estimator that cannot be saved still works in memory
+            checksum = fingerprint(record)
+        return WholeModel(model, columns, checksum, record["settings"], None, record, samples)
+
+    @property
+    def fitted_features(self) -> np.ndarray | None:
+        return self.samples.get(FITTED_FEATURES)
+
+
+def save_model(output: Output, whole: WholeModel) -> None:
+    """Write a model store."""
+    tree, arrays = _serialized(whole.model, whole.columns)
+    record = whole.record
+    files = (*_FILES, _SUMMARY) if whole.summary else _FILES
+    output.begin(files, settings=record["settings"], inputs=record["inputs"])
+    (output.path / _MODEL).write_bytes(tree)
+    (output.path / _ARRAYS).write_bytes(arrays)
+    write_text(output.path / _RECORD, json.dumps(record, indent=1))
+    np.savez(output.path / _SAMPLES, allow_pickle=False, **whole.samples)
+    if whole.summary:
+        write_text(output.path / _SUMMARY, json.dumps(whole.summary))
+    output.finish(checksum=_checksum(tree, arrays))
+
+
+def _serialized(model: Model, columns: list[Columns]) -> tuple[bytes, bytes]:
+    """Return the contents of `model.json` and of `arrays.npz`."""
     arrays: dict[str, Any] = {}
     tree = {
         "columns": [choice.to_json() for choice in columns],
         "model": _flatten(model, "model", arrays),
     }
-    output.begin(_FILES, settings=record["settings"], inputs=record["inputs"])
-    write_text(output.path / _MODEL, json.dumps(tree, indent=1))
-    write_text(output.path / _RECORD, json.dumps(record, indent=1))
-    np.savez(output.path / _ARRAYS, **arrays)
-    np.savez(output.path / _SAMPLES, allow_pickle=False, **samples)
-    output.finish(checksum=_checksum(output.path))
+    archive = io.BytesIO()
+    np.savez(archive, **arrays)
+    return json.dumps(tree, indent=1).encode(), archive.getvalue()
 
 
 def model_folder(path: Path) -> Path:
@@ -98,10 +161,25 @@ def model_folder(path: Path) -> Path:
     return path / "model" if is_complete(path / "model") else path
 
 
+def run_folder(path: Path) -> Path | None:
+    """Return the folder of the run that fitted the model at `path`, if the model is still in it."""
+    folder = path.resolve().parent
+    try:
+        beside = find_manifest(folder / "labeled.zarr")
+    except InputError:  # damage there does no harm to the model
+        return None
+    # Another model may have been saved in a run's folder.
+    is_ours = beside and beside.complete and beside.job == require_manifest(path, "model").job
+    return folder if is_ours else None
+
+
 def load_model(path: Path) -> StoredModel:
     """Read a model store, and refuse one that is unfinished or damaged."""
     details = require_manifest(path, "model").details
-    if _checksum(path) != details["checksum"]:
+    if (
+        _checksum((path / _MODEL).read_bytes(), (path / _ARRAYS).read_bytes())
+        != details["checksum"]
+    ):
         raise damaged(path, "its files differ from those that were written")
     with np.load(path / _ARRAYS, allow_pickle=False) as arrays:
         tree = json.loads(
@@ -110,7 +188,27 @@ def load_model(path: Path) -> StoredModel:
         )
     model = _build_model(tree["model"])
     columns = [Columns.from_json(choice) for choice in tree["columns"]]
-    return StoredModel(model, columns, details["checksum"], details["settings"])
+    return StoredModel(model, columns, details["checksum"], details["settings"], path)
+
+
+def load_whole_model(path: Path) -> WholeModel:
+    """Read a model store with its record, its samples and any summary."""
+    stored = load_model(path)
+    summary = None
+    if _SUMMARY in require_manifest(path, "model").entries:
+        summary = _read_json(path, _SUMMARY)
+    elif (run := run_folder(path)) and is_complete(run) and (run / _SUMMARY).is_file():
+        summary = _read_json(run, _SUMMARY)
+    return WholeModel(
+        **vars(stored), record=load_record(path), samples=load_samples(path), summary=summary
+    )
+
+
+def _read_json(folder: Path, name: str) -> Any:
+    try:
+        return json.loads((folder / name).read_text(encoding="utf-8"))
+    except ValueError as error:
+        raise damaged(folder, f"{name} cannot be read ({error})") from error
 
 
 def _build_model(fields: dict[str, Any]) -> Model:
@@ -141,7 +239,7 @@ def _build_model(fields: dict[str, Any]) -> Model:
 def load_record(path: Path) -> FitRecord:
     """Return the tuned values, risks, counts and notes of the fit behind a model."""
     require_manifest(path, "model")
-    return json.loads((path / _RECORD).read_text())
+    return _read_json(path, _RECORD)
 
 
 def load_samples(path: Path) -> dict[str, np.ndarray]:
@@ -153,9 +251,9 @@ def load_samples(path: Path) -> dict[str, np.ndarray]:
         raise damaged(path, str(error)) from error
 
 
-def _checksum(path: Path) -> str:
-    digest = hashlib.sha256((path / _MODEL).read_bytes())
-    digest.update((path / _ARRAYS).read_bytes())
+def _checksum(tree: bytes, arrays: bytes) -> str:
+    digest = hashlib.sha256(tree)
+    digest.update(arrays)
     return digest.hexdigest()[:32]
 
 

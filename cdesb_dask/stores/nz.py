@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cdesb_dask.stores.manifest import require_manifest
-from cdesb_dask.stores.result_reader import ResultReader
 from cdesb_dask.stores.results import id_variable
 from cdesb_dask.stores.shards import Variable, Whole, grid_array
 
@@ -20,20 +19,21 @@ _CURVES = {
     "total_weight": (("bin",), "sum of their weights"),
     "z_low": (("bin",), "lower edge"),
     "z_high": (("bin",), "upper edge"),
+    "bin_label": (("bin",), "value of the column that gives the bins"),
 }
 
 
-def galaxy_variables(result: ResultReader) -> dict[str, Variable]:
-    """Declare the (galaxy,) variables of the N(z) that is made from this result."""
+def galaxy_variables(id_dtype: np.dtype) -> dict[str, Variable]:
+    """Declare the (galaxy,) variables of an N(z)."""
     return {
         "bin_index": Variable("i2", {"long_name": "bin, from 0; -1 for none"}, fill=-1),
-        "id": id_variable(result.dtypes["id"]),
+        "id": id_variable(id_dtype),
     }
 
 
 def bin_arrays(z: np.ndarray, **values: np.ndarray) -> dict[str, Whole]:
     """Describe the arrays that are written whole: the grid, and `values` named as in `_CURVES`."""
-    arrays = {name: Whole(values[name], *described) for name, described in _CURVES.items()}
+    arrays = {name: Whole(array, *_CURVES[name]) for name, array in values.items()}
     return arrays | grid_array(z)
 
 

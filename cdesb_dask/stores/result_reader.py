@@ -7,32 +7,34 @@ from typing import Any
 import numpy as np
 import zarr
 
-from cdesb_dask.catalogs.tables.values import as_dtype, plain_dtype
+from cdesb_dask.catalogs.tables.values import plain_dtype
 from cdesb_dask.density.gaussians import MIXTURE, draw_mixtures
 from cdesb_dask.errors import InputError
-from cdesb_dask.numerics.executor import row_blocks
-from cdesb_dask.stores.manifest import find_manifest, is_unfinished, require_manifest
+from cdesb_dask.stores.manifest import (
+    Manifest,
+    check_entries,
+    find_manifest,
+    is_unfinished,
+    require_manifest,
+)
+from cdesb_dask.stores.result_rows import Result
 from cdesb_dask.stores.shards import choose_shard_rows
 
 
 @dataclass(frozen=True)
-class ResultReader:
-    """A result of ours, or any Zarr group with `pdf` (galaxy, z) and `z`. It can be pickled."""
+class ResultReader(Result):
+    """A result of ours, or any Zarr group with `pdf` (galaxy, z) and `z`, which has no manifest."""
 
     path: Path
-    z: np.ndarray
-    n_rows: int
-    shard_rows: int
-    dtypes: dict[str, np.dtype]  # of the (n,) variables
-    has_pdf: bool
     is_mixture: bool
-    kept: dict[str, str]  # for each column of --keep, the name of its variable
+    manifest: Manifest | None
 
     @staticmethod
     def open(path: Path) -> "ResultReader":
         """Open a result, or raise `InputError`. No densities are read."""
         is_ours = not path.exists() or find_manifest(path) or is_unfinished(path, None)
-        details = require_manifest(path, "result").details if is_ours else {}
+        manifest = require_manifest(path, "result") if is_ours else None
+        details = manifest.details if manifest else {}
         arrays = _arrays(path)
         z = arrays.pop("z", None)
         # A result of ours may have no `pdf`, and another program's may have no `id`.
@@ -54,31 +56,29 @@ class ResultReader:
         shard_rows = details.get("shard_rows") or choose_shard_rows(n_rows, None, 4 * z.shape[0])
         is_mixture = details.get("storage") == "mixture"
         return ResultReader(
-            path=path.absolute(),
+            name=str(path),
             z=np.array(z[:], np.float64),
             n_rows=n_rows,
             shard_rows=shard_rows,
             dtypes=dtypes,
             has_pdf=is_mixture or "pdf" in arrays,
-            is_mixture=is_mixture,
             kept=kept,
+            inputs=details.get("inputs", {}),
+            identity=manifest.job if manifest else "",
+            path=path.absolute(),
+            is_mixture=is_mixture,
+            manifest=manifest,
         )
 
     @property
-    def shards(self) -> list[slice]:
-        return row_blocks(self.n_rows, self.shard_rows)
+    def paths(self) -> list[Path]:
+        return [self.path]
 
-    def column(self, name: str, rows: slice = slice(None), absent: float = np.nan) -> np.ndarray:
-        """Return (n,) values, which are all `absent` if there is no such variable."""
-        if name not in self.dtypes:
-            return np.full(len(range(self.n_rows)[rows]), absent)
-        return as_dtype(self._array(name)[rows], self.dtypes[name], name)
-
-    def ids(self, rows: slice) -> np.ndarray:
-        return self.column("id", rows) if "id" in self.dtypes else np.arange(rows.start, rows.stop)
+    def check_whole(self) -> None:
+        if self.manifest:
+            check_entries(self.path, self.manifest)
 
     def pdf(self, rows: slice | np.ndarray) -> np.ndarray:
-        """Return the (n, m) densities of a slice, or of some row numbers."""
         if not self.is_mixture:
             return self._array("pdf").oindex[rows]
         gaussians = np.array([self._array(name).oindex[rows].T for name in MIXTURE], np.float32)
@@ -87,6 +87,9 @@ class ResultReader:
         pdf = draw_mixtures(np.nan_to_num(gaussians, nan=1), self.z)
         pdf[lost] = np.nan
         return pdf
+
+    def _stored_column(self, name: str, rows: slice) -> np.ndarray:
+        return self._array(name)[rows]
 
     def _array(self, name: str) -> Any:
         return zarr.open_array(self.path / name, mode="r")

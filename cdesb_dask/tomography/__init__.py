@@ -40,6 +40,7 @@ The widths also allow for outliers that the calibrators lack. The correction Δ 
 The files
 ---------
 bins.py         puts a catalogue's galaxies in bins, and reduces them to sums
+given_bins.py   bins that were made elsewhere
 calibrators.py  the calibrators, as a model stores them
 probes.py       galaxies of the survey that measure D, and what lies beyond the grid
 covariances.py  Δ, and the sources of error that the calibrators measure

@@ -16,8 +16,6 @@ from cdesb_dask.tomography.calibrators import Calibrators
 
 # Why a galaxy is in no bin. One with several reasons is counted under the first.
 REASONS = ("outside_cut", "unusable", "not_covered", "invalid_weight", "outside_edges")
-# What `Binning.sums` reads of a result, beside `pdf` if the result has that.
-COLUMNS = ("z_mean", "z_std", "magnitude", "flag")
 
 _DEFAULT_BINS = 4  # a convention: current lensing surveys use four or five
 _N_STRATA = 5  # ranges of magnitude in which calibrators are matched to a bin; a judgement
@@ -25,7 +23,7 @@ _N_STRATA = 5  # ranges of magnitude in which calibrators are matched to a bin; 
 
 def default_edges(z_mean: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Return round edges, spanning the grid `z`, that share (n,) weighted galaxies about evenly."""
-    inner = _even_cuts(z_mean, weights, _DEFAULT_BINS).round(2).clip(z[0], z[-1])
+    inner = even_cuts(z_mean, weights, _DEFAULT_BINS).round(2).clip(z[0], z[-1])
     return np.unique([z[0], *inner, z[-1]])
 
 
@@ -71,12 +69,17 @@ class Binning:
         """Choose the strata, and the edges unless they are given, from the weighted calibrators."""
         weight = calibrators.weight + 1e-12  # they may all be 0
         chosen = np.array(edges) if edges else default_edges(calibrators.z_mean, weight, z)
-        magnitudes = _even_cuts(calibrators.magnitude, weight, _N_STRATA)
+        magnitudes = even_cuts(calibrators.magnitude, weight, _N_STRATA)
         return Binning(z, chosen, by_probability, magnitudes)
 
     @property
     def n_bins(self) -> int:
         return len(self.edges) - 1
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """What `sums` reads of a result, beside `pdf` if the result has that."""
+        return "z_mean", "z_std", "magnitude", "flag"
 
     @property
     def centers(self) -> np.ndarray:
@@ -93,12 +96,7 @@ class Binning:
         """
         z_mean = result["z_mean"].astype(float)
         flag = result["flag"]
-        if self.by_probability:
-            probabilities = result["pdf"] @ self._interval_weights().astype(np.float32)
-            interval = probabilities.argmax(axis=1)
-        else:
-            interval = self._interval(z_mean)
-
+        interval = self._interval_of_galaxies(result)
         applies = {
             "outside_cut": flag & Flag.OUTSIDE_CUT.value > 0,
             "unusable": flag & Flag.UNUSABLE.value > 0,
@@ -146,6 +144,13 @@ class Binning:
         """Return (n, strata) whether each galaxy is in each. An unknown magnitude is faintest."""
         return np.searchsorted(self.magnitudes, magnitude)[:, None] == np.arange(_N_STRATA)
 
+    def _interval_of_galaxies(self, result: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the (n,) `_interval` of each row of a result."""
+        if self.by_probability:
+            probabilities = result["pdf"] @ self._interval_weights().astype(np.float32)
+            return probabilities.argmax(axis=1)
+        return self._interval(result["z_mean"].astype(float))
+
     def _interval(self, redshift: np.ndarray) -> np.ndarray:
         """Return 0 below the first edge, 1 + the bin between the edges, and 1 + bins above them."""
         return np.searchsorted(self.edges, redshift, side="right")
@@ -163,7 +168,7 @@ class Binning:
         return step * np.diff(x - x * np.abs(x) / 2, axis=1)
 
 
-def _even_cuts(values: np.ndarray, weights: np.ndarray, n_parts: int) -> np.ndarray:
+def even_cuts(values: np.ndarray, weights: np.ndarray, n_parts: int) -> np.ndarray:
     """Return the (n_parts - 1,) quantiles that cut weighted values into equal parts."""
     levels = np.arange(1, n_parts) / n_parts
     return np.quantile(values, levels, weights=weights, method="inverted_cdf").astype(float)

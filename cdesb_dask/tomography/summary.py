@@ -1,7 +1,8 @@
 """An estimate of N(z) as `summary.json` holds it, and the warnings that go with it."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, TypedDict
+from itertools import pairwise
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from cdesb_dask.diagnostics.nz import (
     sample_bounds,
 )
 from cdesb_dask.numerics.grid import trapezoid_weights
+from cdesb_dask.options.settings import NzSettings
 from cdesb_dask.tomography.bins import REASONS, Binning, BinSums
 from cdesb_dask.tomography.calibrators import Calibrators
 from cdesb_dask.tomography.estimate import SOURCES, Estimate
+from cdesb_dask.tomography.given_bins import GivenBinning
 
 # A bin whose calibrators are worth fewer galaxies gets a warning. A standard deviation from n
 # Gaussian values is itself uncertain by 1/√(2n), which is 10% here, and by far more with outliers.
@@ -35,10 +38,15 @@ class BestSummary(TypedDict):
 
 
 class CorrectedBinSummary(BinSummary):
-    """error_shares: the share of the mean's variance that is due to each of the `SOURCES`."""
+    """A bin with its doubly robust N(z).
+
+    error_shares: the share of the mean's variance that is due to each of the `SOURCES`.
+    label: its value in the --bin-column, if that was given.
+    """
 
     best: BestSummary
     error_shares: dict[str, float | None]
+    label: NotRequired[int]
 
 
 class NzDetails(TypedDict):
@@ -95,6 +103,9 @@ def describe(
                 "error_shares": dict(zip(SOURCES, shares, strict=True)),
             }
         )
+    if isinstance(binning, GivenBinning):
+        for described_bin, label in zip(samples[1:], binning.labels.tolist(), strict=True):
+            described_bin["label"] = label
     return {"z": z, "whole": samples[0], "bins": samples[1:], **details}
 
 
@@ -102,26 +113,44 @@ def notes(
     binning: Binning,
     sums: BinSums,
     estimate: Estimate,
+    settings: NzSettings,
     obstacles: Sequence[str],
-    weight_column: str | None,
+    depths_differ: bool,
 ) -> Iterator[str]:
     """Yield the warnings. `obstacles` are the flaws of the training set that stay uncorrected."""
     if obstacles:
         yield f"Do not rely on this N(z), or on its errors: {'; '.join(obstacles)}."
     if n_invalid := sums.left_out[REASONS.index("invalid_weight")]:
         yield (
-            f"{n_invalid:,} galaxies have a negative or missing '{weight_column}', "
+            f"{n_invalid:,} galaxies have a negative or missing '{settings.galaxy_weight}', "
             "and are in no bin. Give them a weight of 0 or more to keep them."
         )
-    for number in range(binning.n_bins):
-        name = f"Bin {number} ({binning.edges[number]:g} to {binning.edges[number + 1]:g})"
+    if isinstance(binning, GivenBinning):
+        spans = [f"{settings.bin_column} = {label}" for label in binning.labels]
+        if_empty, if_small = "Check that column.", "Join it with another."
+        if n_unbinned := sums.left_out[REASONS.index("outside_edges")]:
+            yield (
+                f"{n_unbinned:,} galaxies are in no bin, since their '{settings.bin_column}' is "
+                "negative, missing, or that of no labeled galaxy."
+            )
+        if depths_differ:
+            yield (
+                "The two catalogues differ in depth. Unless the labeled galaxies' "
+                f"'{settings.bin_column}' was made from photometry as noisy as the survey's, "
+                "N(z) is biased, and its errors do not show it."
+            )
+    else:
+        spans = [f"{low:g} to {high:g}" for low, high in pairwise(binning.edges)]
+        if_empty, if_small = "Choose other --z-bins.", "Widen it with --z-bins."
+    for number, span in enumerate(spans):
+        name = f"Bin {number} ({span})"
         size = estimate.effective_sizes[1 + number]
         if not sums.weight[1 + number]:
-            yield f"{name} is empty, or has no weight, so its N(z) is NaN. Choose other --z-bins."
+            yield f"{name} is empty, or has no weight, so its N(z) is NaN. {if_empty}"
         elif size < _FEW_LABELED:
             yield (
                 f"{name} rests on the equivalent of {size:.0f} labeled galaxies, so even its "
-                "error is rough. Widen it with --z-bins."
+                f"error is rough. {if_small}"
             )
     if not sums.has_densities(binning.z):
         yield (

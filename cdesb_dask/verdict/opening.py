@@ -5,7 +5,15 @@ from operator import itemgetter
 from cdesb_dask.diagnostics.tails import OUTSIDE_PROBABILITY
 from cdesb_dask.verdict import rules
 from cdesb_dask.verdict.grounds import chance_margin
-from cdesb_dask.verdict.summary import Doubt, Evidence, Level, label_findings, obstacle_findings
+from cdesb_dask.verdict.summary import (
+    Doubt,
+    Evidence,
+    Level,
+    Verdict,
+    is_self_test,
+    label_findings,
+    obstacle_findings,
+)
 from cdesb_dask.verdict.thresholds import SHARE_TO_HOLD, TOLERATED_DISTANCE
 from cdesb_dask.verdict.wording import percent
 
@@ -14,6 +22,13 @@ _CAUSES = {
     "too_few": "too few galaxies were tested to tell whether they hold",
     "unbalanced": "even when weighted, the labeled galaxies differ from the catalogue",
 }
+
+
+def in_brief(verdict: Verdict) -> str:
+    """Return a verdict's first lines, for a log. That of an earlier release has only a headline."""
+    if "next_step" not in verdict:
+        return verdict["headline"]
+    return f"{verdict['headline']} {verdict['limits']} Next: {verdict['next_step']}"
 
 
 def headline(evidence: Evidence, level: Level, doubts: list[Doubt]) -> str:
@@ -56,6 +71,11 @@ def limits(evidence: Evidence, doubts: list[Doubt]) -> str:
             f"Even for those that pass, a probability may be off by up to {error:.2f}, where "
             f"{TOLERATED_DISTANCE} is tolerated."
         )
+    if is_self_test(evidence):
+        sentences.append(
+            "The verdict speaks only for galaxies like the labeled ones, and not for a survey "
+            "that is fainter or measured differently."
+        )
     return " ".join(sentences) or "No galaxy is in doubt."
 
 
@@ -63,6 +83,8 @@ def next_step(evidence: Evidence, level: Level, doubts: list[Doubt]) -> str:
     """Name the remedy for whatever weighs most."""
     if obstacles := obstacle_findings(evidence):
         return obstacles[0]["remedy"]
+    if is_self_test(evidence):
+        return "Fit again with the galaxies that need redshifts as the unlabeled catalogue."
     if level == "holds":
         if evidence["kind"] == "assessment" or not doubts:
             return "Nothing needs doing."
@@ -86,4 +108,4 @@ def _the_galaxies(evidence: Evidence) -> str:
     if rows <= 1:
         return "the catalogue"
     noun = "galaxies" if evidence["kind"] == "run" else "scored galaxies"
-    return f"the {rows:,} {noun}"
+    return f"the {rows:,} {'labeled ' if is_self_test(evidence) else ''}{noun}"

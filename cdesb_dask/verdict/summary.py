@@ -304,6 +304,14 @@ def is_weighted(evidence: Evidence) -> bool:
     return evidence["kind"] == "run" and evidence["weights"]["chosen"] != "uniform"
 
 
+def is_self_test(evidence: Evidence) -> bool:
+    """Whether the catalogue that was counted is the labeled one itself."""
+    if evidence["kind"] != "run":
+        return False
+    inputs = evidence["inputs"]
+    return inputs["labeled"]["fingerprint"] == inputs["unlabeled"]["fingerprint"]
+
+
 def overall(evidence: Evidence) -> OverallTests:
     """Return the tests that speak for the whole catalogue."""
     if evidence["kind"] == "run" and (weighted := evidence["diagnostics"]["weighted"]):

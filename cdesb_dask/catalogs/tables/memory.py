@@ -1,7 +1,10 @@
-"""Tables that are already in memory: pandas, astropy, Arrow, xarray, or a mapping of arrays."""
+"""Tables that are already in memory: pandas, astropy, Arrow, xarray, or a mapping of arrays.
+
+Any frame with Arrow's stream interface is one too, and so is a single row of a table.
+"""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -39,7 +42,9 @@ class MemoryPart(Part):
 
     @classmethod
     def of(cls, source: Any) -> "MemoryPart":
-        part = cls(f"the {type(source).__name__} in memory", columns_of(source))
+        name = f"the {type(source).__name__} in memory"
+        source = _as_table(source)
+        part = cls(name, columns_of(source))
         part.fingerprint = _content_hash(part.arrays)
         if isinstance(source, pa.Table | pa.RecordBatch):
             apply_schema(part, source.schema)
@@ -50,6 +55,52 @@ class MemoryPart(Part):
         for rows in batch_slices(start, stop):
             # Copies, so that nothing done to a batch reaches the user's table.
             yield {name: self.arrays[name][rows].copy() for name in names}
+
+
+def _as_table(source: Any) -> Any:
+    """Turn one row into a table of one row, and read a frame that is known only through Arrow."""
+    kind = type(source)  # an instance may answer to the names of its columns too
+    if hasattr(kind, "colnames"):
+        is_row = hasattr(kind, "as_void")
+        return source.table[[source.index]] if is_row else source
+    if hasattr(kind, "data_vars"):
+        has_rows = any(variable.ndim for variable in source.data_vars.values())
+        return source if has_rows else source.expand_dims("row")
+    if hasattr(kind, "iloc"):
+        return _one_row(source) if source.ndim == 1 else source
+    if isinstance(source, np.void | np.ndarray) and source.dtype.names:
+        return source if source.ndim else np.array([source])
+    if hasattr(kind, "_asdict"):  # a named tuple, as from a DataFrame's itertuples
+        source = source._asdict()
+    if isinstance(source, pa.StructScalar):
+        source = source.as_py()
+    if isinstance(source, Mapping):
+        is_row = len(source) > 0 and all(map(_is_scalar, source.values()))
+        return _one_row(source) if is_row else source
+    if isinstance(source, pa.Table | pa.RecordBatch):
+        return source
+    if hasattr(kind, "__arrow_c_stream__") or hasattr(kind, "__arrow_c_array__"):
+        try:
+            return pa.table(source)
+        except (pa.ArrowException, TypeError) as error:
+            raise InputError(
+                f"The {kind.__name__} cannot be read as a table ({error}). Give a whole frame, "
+                "with a column for each band."
+            ) from None
+    return source
+
+
+def _is_scalar(value: Any) -> bool:
+    is_container = isinstance(value, Sized) and not isinstance(value, str | bytes)
+    return not is_container or getattr(value, "ndim", None) == 0
+
+
+def _one_row(row: Any) -> dict[Any, Any]:
+    """Return the items of a row as columns. NumPy's and astropy's scalars keep type and unit."""
+    return {
+        name: value.reshape(1) if hasattr(value, "reshape") and _is_scalar(value) else [value]
+        for name, value in row.items()
+    }
 
 
 def columns_of(source: Any) -> list[Column]:
@@ -65,6 +116,8 @@ def columns_of(source: Any) -> list[Column]:
             "A Dask collection is not read as it is. Save it with to_parquet and give that "
             "folder, or call compute() if it fits in memory."
         )
+    if hasattr(type(source), "collect"):
+        raise InputError("A lazy frame is not read as it is. Call collect() on it first.")
     if hasattr(source, "iloc") and hasattr(source, "columns"):
         levels = source.index.set_names([None] * source.index.nlevels)  # a name may be a number
         named = [
@@ -79,7 +132,8 @@ def columns_of(source: Any) -> list[Column]:
         return [(name, values, getattr(values, "unit", None)) for name, values in source.items()]
     raise InputError(
         f"A {type(source).__name__} is not a catalogue. Give paths, a pandas DataFrame, an astropy "
-        "or Arrow table, an xarray Dataset, or a mapping from column names to arrays."
+        "or Arrow table, a polars frame, an xarray Dataset, or a mapping from column names to "
+        "arrays."
     )
 
 

@@ -11,7 +11,7 @@ from cdesb_dask.diagnostics import score_galaxies
 from cdesb_dask.jobs.assessment.matching import Redshifts
 from cdesb_dask.numerics.executor import Executor, row_blocks
 from cdesb_dask.numerics.sampling import row_uniform
-from cdesb_dask.stores.result_reader import ResultReader
+from cdesb_dask.stores.result_rows import Result
 from cdesb_dask.verdict.evidence.scores import Scored, examples, repair
 from cdesb_dask.verdict.evidence.truth import Bins, Sample, Totals, TruthSums, TruthTests
 from cdesb_dask.verdict.summary import TruthScores
@@ -22,11 +22,11 @@ _SAMPLE_ROWS = 100_000  # from which the edges of groups and the examples are ch
 _TASK_ROWS = 250_000
 _MAX_TASKS = 256
 
-_Shared = tuple[ResultReader, Redshifts, Bins]
+_Shared = tuple[Result, Redshifts, Bins]
 
 
 def summarize_scores(
-    result: ResultReader,
+    result: Result,
     truth: Redshifts,
     n_scored: int,
     z_bins: Sequence[float] | None,
@@ -63,7 +63,7 @@ def _test_from_sums(shared: _Shared, executor: Executor) -> TruthTests:
     return executor.sum(_sum_scores, shared, tasks, "Scoring").tests()
 
 
-def _sample(shared: tuple[ResultReader, Redshifts, float], shard: slice) -> list[np.ndarray]:
+def _sample(shared: tuple[Result, Redshifts, float], shard: slice) -> list[np.ndarray]:
     """Return the columns of a `Sample`, for a random share of a shard's matched rows."""
     result, truth, rate = shared
     rows = np.arange(shard.start, shard.stop)

@@ -17,7 +17,7 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.assessment import keys
 from cdesb_dask.labels.redshifts import valid_redshifts
 from cdesb_dask.numerics.executor import Executor, row_blocks
-from cdesb_dask.stores.result_reader import ResultReader
+from cdesb_dask.stores.result_rows import Result
 
 BUCKET_ROWS = 1 << 21
 
@@ -62,7 +62,7 @@ class MatchCounts(Sums):
 
 
 def match(
-    result: ResultReader, truth: Truth, scratch: Path, executor: Executor
+    result: Result, truth: Truth, scratch: Path, executor: Executor
 ) -> tuple[Redshifts, MatchCounts]:
     """Match a result with the truth: row for row if their ids agree, or else by a join."""
     if truth.table.n_rows == result.n_rows:
@@ -77,7 +77,7 @@ def match(
     return join, executor.sum(_join_bucket, join, range(join.n_buckets), "Matching ids")
 
 
-def _compare(shared: tuple[ResultReader, Truth], rows: slice) -> MatchCounts:
+def _compare(shared: tuple[Result, Truth], rows: slice) -> MatchCounts:
     result, truth = shared
     is_aligned = keys.are_same(result.ids(rows), truth.ids(rows))
     n_matched = rows.stop - rows.start if is_aligned else 0
@@ -95,7 +95,7 @@ class _Join:
     each bucket's matches, sorted by their row in the result.
     """
 
-    result: ResultReader
+    result: Result
     truth: Truth
     scratch: Path
     bucket_rows: int
@@ -168,7 +168,7 @@ def _join_bucket(join: _Join, number: int) -> MatchCounts:
     if len(differing := first[(lowest != highest) & np.isfinite(lowest)]):
         raise _ambiguous(known[differing[0]], f"{join.truth.name}, with different redshifts")
     if len(shared := np.flatnonzero(np.bincount(first) > 1)):
-        raise _ambiguous(known[shared[0]], str(join.result.path))
+        raise _ambiguous(known[shared[0]], join.result.name)
     # The rows are still in order, as `select` needs, since every sort was stable.
     join.save(f"joined{number}", row=row, z=lowest)
     return MatchCounts(len(row), int(np.isfinite(lowest).sum()), int((stop - first).sum()))

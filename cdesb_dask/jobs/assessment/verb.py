@@ -15,7 +15,7 @@ from cdesb_dask.jobs.job import Job
 from cdesb_dask.numerics.executor import Executor
 from cdesb_dask.options.columns import ColumnSettings
 from cdesb_dask.stores.catalogs import check_rows, remembered_columns
-from cdesb_dask.stores.result_reader import ResultReader
+from cdesb_dask.stores.result_rows import Result
 from cdesb_dask.verdict.summary import AssessmentEvidence, MatchSummary
 from cdesb_dask.version import __version__
 
@@ -26,19 +26,18 @@ log = logging.getLogger("cdesb")
 
 def assess(
     job: Job,
-    path: Path,
+    result: Result,
     source: Source,
     out: Path,
     report: Callable[[Path, AssessmentEvidence, Executor], None],
 ) -> None:
     """Score a result, and have `report` write what was found into `out`."""
-    result = ResultReader.open(path)
     if not result.has_pdf:
         raise InputError(
-            f"{path} holds no densities to score. Predict again without --storage summaries."
+            f"{result.name} holds no densities to score. Predict again without --storage summaries."
         )
     truth = _truth(job.open(source), job.columns)
-    inputs = [path, *truth.table.paths]
+    inputs = [*result.paths, *truth.table.paths]
     # Nothing is kept from an interrupted attempt, so any assessment may take its folder over.
     with job.claim(out, "report", "assess", inputs, _ENTRIES) as (output, job):
         executor = job.executor
@@ -51,7 +50,7 @@ def assess(
         evidence: AssessmentEvidence = {
             "kind": "assessment",
             "version": __version__,
-            "inputs": {"result": {"name": str(path)}, "truth": {"name": truth.name}},
+            "inputs": {"result": {"name": result.name}, "truth": {"name": truth.name}},
             "match": matched,
             **summarize_scores(result, redshifts, counts.scored, job.nz.z_bins, executor),
         }
@@ -71,7 +70,7 @@ def _truth(table: Table, options: ColumnSettings) -> Truth:
     return Truth(table.name, table, id_column, redshift)
 
 
-def _describe_match(counts: MatchCounts, result: ResultReader, truth: Truth) -> MatchSummary:
+def _describe_match(counts: MatchCounts, result: Result, truth: Truth) -> MatchSummary:
     """Warn of the rows that cannot be scored, and refuse to go on if none can."""
     if not counts.matched:
         result_ids = result.ids(slice(0, min(result.n_rows, _INSPECTED_IDS)))
@@ -80,7 +79,7 @@ def _describe_match(counts: MatchCounts, result: ResultReader, truth: Truth) -> 
         advice = causes[0] if causes else "Name the right column with --id."
         raise InputError(
             f"No id in '{truth.id}' of {truth.name}, such as {truth_ids[0]}, is among those of "
-            f"{result.path}, such as {result_ids[0]}. {advice}"
+            f"{result.name}, such as {result_ids[0]}. {advice}"
         )
     if not counts.scored:
         raise InputError(

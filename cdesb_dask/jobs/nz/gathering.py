@@ -3,56 +3,40 @@
 A run makes them while it predicts. The verb `nz` makes them from the stored result.
 """
 
-import functools
-import operator
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
 
-from cdesb_dask.errors import InputError
-from cdesb_dask.numerics.executor import row_blocks
+from cdesb_dask.jobs.nz.plan import Gathered, Stacker, joined
 from cdesb_dask.stores.disk import whole_file
-from cdesb_dask.stores.manifest import fingerprint
-from cdesb_dask.stores.result_reader import ResultReader
-from cdesb_dask.tomography.bins import COLUMNS, Binning, BinSums
-
-Gathered = tuple[np.ndarray, BinSums]  # the (n,) bin of each row, and the sums over the rows
-
-_PIECE_ROWS = 16_384  # densities are read in pieces, whose memory can be used again
+from cdesb_dask.stores.result_rows import Result
+from cdesb_dask.tomography.bins import BinSums
 
 
 @dataclass(frozen=True)
 class Gatherer:
     """Makes, keeps and reads back the bins and sums of the shards of one result.
 
-    weight: the variable of the result that weights its galaxies, if any.
     scratch: the folder of the kept files.
-    job: the fingerprint of the result, so that another's files are never used.
+    job: a fingerprint of the result and of the settings, so that another's files are never used.
     """
 
-    binning: Binning
-    weight: str | None
+    stacker: Stacker
     scratch: Path
     job: str
 
-    def of_piece(self, piece: Mapping[str, np.ndarray]) -> Gathered:
-        """Bin and sum some rows of a result, given as arrays by name."""
-        weight = piece[self.weight] if self.weight else np.ones(len(piece["flag"]))
-        return self.binning.sums(piece, weight)
-
-    def keep(self, shard: slice, pieces: Sequence[Gathered]) -> Gathered:
+    def keep(self, shard: slice, pieces: Iterable[Gathered]) -> Gathered:
         """Join the consecutive pieces of a shard, and keep the outcome in a scratch file."""
-        index = np.concatenate([index for index, _ in pieces])
-        sums = functools.reduce(operator.add, (sums for _, sums in pieces))
+        index, sums = joined(pieces)
         with whole_file(self._file(shard)) as partial, partial.open("wb") as file:
             np.savez(file, index=index, **vars(sums))
         return index, sums
 
-    def of_shard(self, result: ResultReader, shard: slice) -> Gathered:
+    def of_shard(self, result: Result, shard: slice) -> Gathered:
         """Return what was kept of a shard, or else read the shard and keep that."""
         # A damaged file fails its checksum, and is made again.
         with (
@@ -60,21 +44,8 @@ class Gatherer:
             np.load(self._file(shard)) as kept,
         ):
             return kept["index"], BinSums(*(kept[field.name] for field in fields(BinSums)))
-        if self.binning.by_probability and not result.has_pdf:
-            raise InputError(
-                f"{result.path} holds no densities, which --bin-by probability needs. Bin by the "
-                "mean, or give the option to a new run."
-            )
-        columns = {name: result.column(name, shard) for name in (*COLUMNS, self.weight) if name}
-        pieces = []
-        for rows in row_blocks(shard.stop - shard.start, _PIECE_ROWS):
-            piece = {name: values[rows] for name, values in columns.items()}
-            if result.has_pdf:
-                piece["pdf"] = result.pdf(slice(shard.start + rows.start, shard.start + rows.stop))
-            pieces.append(self.of_piece(piece))
-        return self.keep(shard, pieces)
+        pieces = result.pieces(shard, self.stacker.variables)
+        return self.keep(shard, map(self.stacker.of_piece, pieces))
 
     def _file(self, shard: slice) -> Path:
-        binning = self.binning.edges.tolist(), self.binning.by_probability
-        key = fingerprint(self.job, binning, self.weight, shard.start, shard.stop)
-        return self.scratch / f"{key}.sums.npz"
+        return self.scratch / f"{self.job}.{shard.start}-{shard.stop}.sums.npz"

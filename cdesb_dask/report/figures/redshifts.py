@@ -9,9 +9,8 @@ from cdesb_dask.diagnostics.accuracy import OUTLIER_ERROR
 from cdesb_dask.numerics.grid import cumulative
 from cdesb_dask.report.figures import style
 from cdesb_dask.report.figures.style import BLUE, COLUMN, GREY, INK, PAGE, PALE, Layout, floats
-from cdesb_dask.report.summary import binned_by
+from cdesb_dask.report.summary import bin_names
 from cdesb_dask.verdict.summary import ExamplePlot, Summary, magnitude_name
-from cdesb_dask.verdict.wording import span
 
 _SPECTROSCOPIC_BINS = 50
 _MOST_BINS = 11
@@ -71,7 +70,7 @@ def nz(summary: Summary) -> Figure:
     # On the grid itself, the few spectra of a bin would be mostly noise.
     nodes = np.unique(np.linspace(0, len(z) - 1, _SPECTROSCOPIC_BINS + 1).round().astype(int))
     spectra = "spectroscopic redshifts, weighted by β̂" if best else "true redshifts"
-    binned = binned_by(summary)
+    titles = bin_names(summary)
     for number, (ax, sample) in enumerate(zip(axes, bins, strict=True)):
         below = cumulative(floats([sample["spectroscopic"]["pdf"]]), z)[0, nodes]
         heights = np.nan_to_num(np.diff(below) / np.diff(z[nodes]))
@@ -83,8 +82,7 @@ def nz(summary: Summary) -> Figure:
             ax.plot(z, floats(best[number]["pdf"]), color=BLUE, lw=0.7, label="best, with 68% band")
         elif len(stacked):
             ax.plot(z, stacked, color=BLUE, label="stacked densities")
-        title = "whole sample" if number == 0 else span(sample["low"], sample["high"], binned)
-        ax.set(title=title, xlim=(z[0], z[-1]), ylim=(0, None))
+        ax.set(title=titles[number], xlim=(z[0], z[-1]), ylim=(0, None))
     _label_outer(axes, n_columns, "N(z)")
     style.legend_above(figure, axes[0])
     return figure

@@ -7,7 +7,7 @@ import numpy as np
 
 from cdesb_dask.diagnostics import Evaluation, Group, bootstrap_spread, evaluate, evaluate_groups
 from cdesb_dask.diagnostics.sums import Sums
-from cdesb_dask.numerics.flags import Flag
+from cdesb_dask.numerics.flags import Flag, count_flag_values
 from cdesb_dask.record import GroundsRecord
 from cdesb_dask.verdict.counting import Cells
 from cdesb_dask.verdict.evidence.scores import Scored, describe_groups, describe_overall
@@ -19,11 +19,12 @@ _BOOTSTRAP_BINS = 30
 
 @dataclass(frozen=True)
 class CatalogSums(Sums):
-    """A block of the catalogue's galaxies, counted in `Cells` and in bins of β̂."""
+    """A block of the catalogue's galaxies, counted in `Cells`, in bins of β̂ and by flag."""
 
     in_cells: np.ndarray
     on_templates: np.ndarray
     by_weight: np.ndarray
+    by_flag: np.ndarray
 
     @staticmethod
     def of(
@@ -33,11 +34,12 @@ class CatalogSums(Sums):
         magnitude: np.ndarray,
         template_share: np.ndarray,
     ) -> "CatalogSums":
-        """Count (n,) rows, except those that fail --unlabeled-where."""
+        """Count (n,) rows. Those that fail --unlabeled-where count only by flag."""
         inside = flag & Flag.OUTSIDE_CUT.value == 0
         place = flag[inside], weight[inside], magnitude[inside]
         on_templates = cells.count(*place, np.nan_to_num(template_share[inside]))
-        return CatalogSums(cells.count(*place), on_templates, count_weights(weight[inside]))
+        by_weight = count_weights(weight[inside])
+        return CatalogSums(cells.count(*place), on_templates, by_weight, count_flag_values(flag))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import cdesb_dask
 from cdesb_dask import InputError
 from cdesb_dask.jobs.nz.plan import NzPlan
 from cdesb_dask.options.settings import NzSettings
-from cdesb_dask.stores.models import load_model
+from cdesb_dask.stores.models import load_whole_model
 from cdesb_dask.stores.result_reader import ResultReader
 from cdesb_dask.tomography.calibrators import Calibrators
 
@@ -160,5 +160,5 @@ def test_format_1_calibrators_may_lack_a_magnitude(survey, monkeypatch):
     monkeypatch.setattr(ResultReader, "column", undetected)
     monkeypatch.setattr(Calibrators, "from_samples", lambda samples: None)
     model = survey.run / "model"
-    plan = NzPlan.of(model, load_model(model).model.density, NzSettings())
-    assert (np.diff(plan.binning.magnitudes) > 0).all()
+    plan = NzPlan.of(load_whole_model(model), NzSettings(), {})
+    assert (np.diff(plan.stacker.binning.magnitudes) > 0).all()
