@@ -32,7 +32,7 @@ def test_the_order_on_which_stored_fingerprints_depend_is_unchanged():
         "failed no_match_depth no_match_zero_points filters no_templates z_min z_max z_points "
         "weights weight_column no_shift threshold tune_rows"
     )
-    assert " ".join(vars(NzSettings())) == "z_bins bin_by galaxy_weight realizations"
+    assert " ".join(vars(NzSettings())) == "z_bins bin_by bin_column galaxy_weight realizations"
 
 
 def test_settings_are_changed_only_by_copying_which_checks_them_again():
