@@ -149,7 +149,7 @@ def load_samples(path: Path) -> dict[str, np.ndarray]:
     try:
         with np.load(path / _SAMPLES, allow_pickle=False) as samples:
             return dict(samples)
-    except (OSError, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, ValueError, zipfile.BadZipFile) as error:
         raise damaged(path, str(error)) from error
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cdesb_dask.catalogs.tables.zarr_codecs import open_dataset
 from cdesb_dask.stores.manifest import require_manifest
 from cdesb_dask.stores.result_reader import ResultReader
 from cdesb_dask.stores.results import id_variable
@@ -39,7 +40,5 @@ def bin_arrays(z: np.ndarray, **values: np.ndarray) -> dict[str, Whole]:
 
 def open_nz(path: str | Path, chunks: Any = None) -> "xr.Dataset":
     """Open a finished, undamaged N(z) without reading it."""
-    import xarray as xr
-
     require_manifest(Path(path), "nz")
-    return xr.open_zarr(Path(path).absolute(), chunks=chunks)
+    return open_dataset(path, chunks)

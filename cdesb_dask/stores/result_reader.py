@@ -8,6 +8,7 @@ import numpy as np
 import zarr
 
 from cdesb_dask.catalogs.tables.values import as_dtype, plain_dtype
+from cdesb_dask.catalogs.tables.zarr_codecs import CheckedStore
 from cdesb_dask.density.gaussians import MIXTURE, draw_mixtures
 from cdesb_dask.errors import InputError
 from cdesb_dask.numerics.executor import row_blocks
@@ -89,11 +90,13 @@ class ResultReader:
         return pdf
 
     def _array(self, name: str) -> Any:
-        return zarr.open_array(self.path / name, mode="r")
+        return zarr.open_array(CheckedStore(self.path / name), mode="r")
 
 
 def _arrays(path: Path) -> dict[str, Any]:
     try:
-        return dict(zarr.open_group(path, mode="r").arrays())
+        return dict(zarr.open_group(CheckedStore(path), mode="r").arrays())
+    except InputError:
+        raise
     except (OSError, ValueError):
         return {}

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from cdesb_dask.catalogs.tables.zarr_codecs import open_dataset
 from cdesb_dask.density.gaussians import MIXTURE, N_GAUSSIANS
 from cdesb_dask.numerics.flags import Flag, Split
 from cdesb_dask.stores.manifest import require_manifest
@@ -107,10 +108,8 @@ def _round(values: np.ndarray, kept_bits: int) -> None:
 
 def open_result(path: str | Path, chunks: Mapping[str, int] | None = None) -> "xr.Dataset":
     """Open a finished, undamaged result without reading it; with Dask arrays if `chunks`."""
-    import xarray as xr
-
     require_manifest(Path(path), "result")
-    result = xr.open_zarr(Path(path).absolute(), chunks=dict(chunks) if chunks else None)
+    result = open_dataset(path, dict(chunks) if chunks else None)
     if "component" in result.dims:
         from cdesb_dask.stores.lazy_pdf import lazy_pdf
 

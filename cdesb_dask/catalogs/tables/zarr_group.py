@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import LocalStore, StorePath
+from zarr.storage import StorePath
 
 from cdesb_dask.catalogs.tables.arrays import Coding, common_length, read_rows, row_axes
 from cdesb_dask.catalogs.tables.files import digest
 from cdesb_dask.catalogs.tables.part import Batch, Part, batch_slices
+from cdesb_dask.catalogs.tables.zarr_codecs import CheckedStore
 from cdesb_dask.errors import InputError
 
 _BATCH_VALUES = 1 << 20
@@ -26,7 +27,7 @@ def open_part(path: Path, wanted: str | None) -> Part:
 class ZarrPart(Part):
     def __init__(self, path: Path, wanted: str | None) -> None:
         super().__init__(path)
-        root = zarr.open(path, mode="r")
+        root = zarr.open(CheckedStore(path), mode="r")
         if not isinstance(root, zarr.Group):
             raise InputError(f"{path} is a single Zarr array. Give the group that holds it.")
         cdesb_attributes: Any = root.attrs.get("cdesb") or {}
@@ -54,7 +55,7 @@ class ZarrPart(Part):
         self.settle_nulls(name for name, (*_, coding) in self._arrays.items() if coding.fills)
 
     def stored_batches(self, names: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
-        store = LocalStore(self.name, read_only=True)
+        store = CheckedStore(self.name)
         arrays = {}
         for name in names:
             location, metadata, axis, coding = self._arrays[name]
