@@ -4,15 +4,13 @@ A "kernel" here is a function that numba compiles to machine code. Every kernel 
 so that threads can run it side by side, and is cached on disk wherever a folder can be written.
 """
 
-import pickle
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+
+from cdesb_dask.numerics.kernel_cache import cache_on_disk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,29 +18,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # in two versions, its original and one optimised again within its caller. The two round
 # differently, and the state of the cache would decide which of them runs.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "forceinline": True}
-
-
-class _Cache(FunctionCache):
-    """numba's cache, except that a full disk or a damaged file costs only a compilation."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # numba would first import its whole compiler, which is a quarter of a small job's time.
-        # Cached loops need only its runtime, as long as they neither hash nor run in parallel.
-        rtsys.initialize(context)
-        try:
-            return self._load_overload(signature, context)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            super().save_overload(*arguments)
-
-    def _index_key(self, *arguments: Any) -> Any:
-        # With the options in the key, code that was compiled under other options is not reused.
-        return super()._index_key(*arguments), repr(_OPTIONS)
 
 
 def kernel(function: Function) -> Function:
@@ -57,8 +32,7 @@ def exact_kernel(function: Function) -> Function:
 
 def _compiled(function: Function, fastmath: set[str] | bool) -> Function:
     compiled = numba.njit(fastmath=fastmath, **_OPTIONS)(function)
-    with suppress(RuntimeError):  # no folder can be written
-        compiled._cache = _Cache(function)
+    cache_on_disk(compiled)
     return cast(Function, compiled)
 
 
