@@ -79,16 +79,23 @@ def uncache(file: BinaryIO, start: int = 0) -> None:
 
 
 @contextmanager
-def whole_file(file: Path) -> Iterator[Path]:
-    """Yield a path to write, which becomes `file` only once it is whole and on the disk."""
+def partial_file(file: Path) -> Iterator[Path]:
+    """Yield a path beside `file` that no other writer has, and remove what is left there."""
     partial = file.with_name(f".{file.name[:50]}.{uuid.uuid4().hex[:12]}.partial")
     try:
+        yield partial
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def whole_file(file: Path) -> Iterator[Path]:
+    """Yield a path to write, which becomes `file` only once it is whole and on the disk."""
+    with partial_file(file) as partial:
         yield partial
         sync([partial])
         partial.replace(file)
         sync([file.parent])
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def remove_partials(folder: Path, name: str = "") -> None:

@@ -21,20 +21,21 @@ from typing import Any
 import google_crc32c
 import numpy as np
 import zarr
-from numcodecs import Blosc
+from numcodecs import Blosc, VLenUTF8
 from zarr.codecs import BloscCodec
 
 from cdesb_dask.numerics.executor import Executor, row_blocks
 from cdesb_dask.stores.disk import (
     LostDataError,
     Receipt,
+    partial_file,
     read_receipt,
     remove_partials,
     sync,
     uncache,
     whole_file,
 )
-from cdesb_dask.stores.manifest import WORK_FOLDER, stored_bytes, write_text
+from cdesb_dask.stores.manifest import WORK_FOLDER, is_complete, stored_bytes, write_text
 from cdesb_dask.stores.output import Output
 
 CHUNK_ROWS = 2048  # the most that a reader of one density must decompress
@@ -255,38 +256,50 @@ def write_shard(store: Path, rows: slice, pieces: Iterable[Mapping[str, np.ndarr
 
     `pieces` hold the rows in order, all but the last a multiple of `CHUNK_ROWS` of them. Arrays
     with several chunks to a shard are streamed to the disk, and the others are written at the end.
+
+    Dask may run a task twice, even at once. So the files take their places only when all are whole,
+    and never those of a finished shard: another processor may round differently, and the store has
+    recorded the checksum of the first.
     """
     layouts: dict[str, _ShardFile] = {}
+    partials: dict[str, Path] = {}
     streams = {}
     buffered: dict[str, list[np.ndarray]] = defaultdict(list)
-    with ExitStack() as open_files:
-        for piece in pieces:
-            for name, values in piece.items():
-                if name not in layouts:
-                    layout = layouts[name] = _ShardFile.of(store, name, rows.start, values.ndim)
-                    if layout.has_chunks:
-                        stream = streaming_shard(store / layout.path, layout.n_rows)
-                        streams[name] = open_files.enter_context(stream)
-                if name in streams:
-                    streams[name](values)
-                else:
-                    buffered[name].append(values)
-    for name, parts in buffered.items():
-        values = np.concatenate(parts)
-        layout = layouts[name]
-        if values.dtype.name == layout.data_type:  # plain numbers: Zarr would take far longer
-            (store / layout.path).write_bytes(encoded_chunk(values, layout.n_rows))
-        else:
-            array = zarr.open_array(store / name, mode="r+", zarr_format=3)
-            array.with_config({"write_empty_chunks": True})[rows] = values
-    sync(store / layouts[name].path for name in buffered)
-    sync(store / name for name in buffered)
+    with ExitStack() as leftovers:
+        with ExitStack() as open_files:
+            for piece in pieces:
+                for name, values in piece.items():
+                    if name not in layouts:
+                        layout = layouts[name] = _ShardFile.of(store, name, rows.start, values.ndim)
+                        partials[name] = leftovers.enter_context(partial_file(store / layout.path))
+                        if layout.has_chunks:
+                            stream = streaming_shard(partials[name], layout.n_rows)
+                            streams[name] = open_files.enter_context(stream)
+                    if name in streams:
+                        streams[name](values)
+                    else:
+                        buffered[name].append(values)
+        for name, parts in buffered.items():
+            partials[name].write_bytes(layouts[name].encoded(np.concatenate(parts)))
+        _put_in_place(store, rows, {store / layouts[name].path: partials[name] for name in layouts})
     receipt = read_receipt(store, [layout.path for layout in layouts.values()])
     # A large job would otherwise fill memory with cached files, which makes new pages slow to get.
     for name in streams:
         with (store / layouts[name].path).open("rb") as written:
             uncache(written)
     return receipt
+
+
+def _put_in_place(store: Path, rows: slice, partials: Mapping[Path, Path]) -> None:
+    """Give each of a shard's files the content of its partial one, unless the shard is finished."""
+    sync(partials.values())
+    is_repeat = any(file.exists() for file in partials)
+    # In this order, since a store is marked complete before its journal is removed.
+    if is_repeat and (rows.start in read_journal(store) or is_complete(store)):
+        return
+    for file, partial in partials.items():
+        partial.replace(file)
+    sync(file.parent for file in partials)
 
 
 # ---- The bytes of a shard's file ----
@@ -312,6 +325,14 @@ class _ShardFile:
             has_chunks=metadata["codecs"][0]["name"] == "sharding_indexed",
         )
 
+    def encoded(self, values: np.ndarray) -> bytes:
+        """Return the file's bytes, if it is a single chunk. Zarr would take far longer."""
+        if self.data_type != "string":
+            return encoded_chunk(values.astype(self.data_type, copy=False), self.n_rows)
+        text = np.full(self.n_rows, "", object)
+        text[: len(values)] = values
+        return COMPRESSOR.encode(VLenUTF8().encode(text))
+
 
 def encoded_chunk(values: np.ndarray, n_rows: int) -> bytes:
     """Compress numbers as Zarr stores a chunk, padded with zeros to `n_rows` rows."""
@@ -323,7 +344,7 @@ def encoded_chunk(values: np.ndarray, n_rows: int) -> bytes:
 
 @contextmanager
 def streaming_shard(path: Path, shard_rows: int) -> Iterator[Callable[[np.ndarray], None]]:
-    """Yield a function that appends (n, m) floats. The file appears only once it is whole.
+    """Yield a function that appends (n, m) floats to the file at `path`.
 
     Zarr itself would hold the shard in memory several times over, and take three times as long. The
     layout is that of Zarr's `sharding_indexed` codec: the compressed chunks, a table of their
@@ -341,7 +362,7 @@ def streaming_shard(path: Path, shard_rows: int) -> Iterator[Callable[[np.ndarra
             file.write(chunk)
         uncache(file, start)
 
-    with whole_file(path) as partial, partial.open("wb") as file:
+    with path.open("wb") as file:
         yield append
         table = index.tobytes()
         file.write(table + google_crc32c.value(table).to_bytes(4, "little"))

@@ -1,0 +1,82 @@
+"""Dask may run a task again, while its first copy is alive or after that has finished."""
+
+import numpy as np
+import pytest
+import zarr
+from numpy.testing import assert_array_equal
+
+from cdesb_dask.numerics.executor import SERIAL
+from cdesb_dask.stores.manifest import is_intact
+from cdesb_dask.stores.output import claim
+from cdesb_dask.stores.shards import CHUNK_ROWS, ShardedStore, Variable, Written, write_shard
+
+N_ROWS = CHUNK_ROWS + 50
+ROWS = slice(0, N_ROWS)
+# Each way of writing a file: streamed chunks, numbers, numbers of another type, and text.
+VARIABLES = {
+    "pdf": Variable("f4", across={"z": 3}),
+    "z_mean": Variable("f8"),
+    "bin_index": Variable("i2"),
+    "id": Variable(object),
+}
+
+
+def arrays(seed=0):
+    """Another seed stands for a processor that rounds differently."""
+    random = np.random.default_rng(seed)
+    return {
+        "pdf": random.random((N_ROWS, 3), np.float32),
+        "z_mean": random.random(N_ROWS),
+        "bin_index": random.integers(-1, 5, N_ROWS),
+        "id": np.array(["", *(f"é{number}" for number in random.permutation(N_ROWS - 1))], object),
+    }
+
+
+@pytest.fixture
+def store(tmp_path):
+    with claim(tmp_path, "result", "job", overwrite=False) as output:
+        yield ShardedStore(output, VARIABLES, N_ROWS, 2 * CHUNK_ROWS)
+
+
+def assert_holds(path, expected):
+    assert is_intact(path, "job", SERIAL)
+    assert not list(path.rglob("*.partial"))
+    for name, values in expected.items():
+        assert zarr.open_array(path / name)[:].tolist() == values.tolist()
+
+
+def test_a_late_copy_changes_no_finished_shard(store, tmp_path):
+    receipt = write_shard(tmp_path, ROWS, [arrays()])
+    store.record(ROWS, Written(receipt))
+    assert write_shard(tmp_path, ROWS, [arrays(1)]) == receipt
+    store.finish()
+    (tmp_path / ".cdesb-work/shards.jsonl").unlink()
+    assert write_shard(tmp_path, ROWS, [arrays(2)]) == receipt
+    assert_holds(tmp_path, arrays())
+
+
+def test_a_copy_that_is_overtaken_changes_nothing(store, tmp_path):
+    def slow_pieces():
+        yield {name: values[:CHUNK_ROWS] for name, values in arrays(1).items()}
+        store.record(ROWS, Written(write_shard(tmp_path, ROWS, [arrays()])))
+        yield {name: values[CHUNK_ROWS:] for name, values in arrays(1).items()}
+
+    write_shard(tmp_path, ROWS, slow_pieces())
+    store.finish()
+    assert_holds(tmp_path, arrays())
+
+
+@pytest.mark.parametrize("name", VARIABLES)
+def test_a_copy_that_fails_as_it_writes_truncates_nothing(store, tmp_path, size_limit, name):
+    receipt = write_shard(tmp_path, ROWS, [arrays()])
+    with pytest.raises(OSError, match="too large"), size_limit(100):
+        write_shard(tmp_path, ROWS, [{name: arrays()[name]}])
+    store.record(ROWS, Written(receipt))
+    store.finish()
+    assert_holds(tmp_path, arrays())
+
+
+def test_files_that_were_never_recorded_are_replaced(store, tmp_path):
+    write_shard(tmp_path, ROWS, [arrays(1)])
+    write_shard(tmp_path, ROWS, [arrays()])
+    assert_array_equal(zarr.open_array(tmp_path / "pdf")[:], arrays()["pdf"])
