@@ -7,7 +7,7 @@ import pkgutil
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,8 @@ from cdesb_dask.options.settings import ClusterSettings
 from cdesb_dask.version import __version__
 
 _LOOPBACK = "127.0.0.1"
+# Those to which Dask gives a level of their own, whatever level a script asks for.
+_DASK_LOGGERS = ("distributed", "distributed.client", "distributed.gc")
 _LOCAL_SETTINGS: dict[str, list[str]] = {
     # The status pages cost a second of imports, and the progress bars say as much.
     "distributed.scheduler.http.routes": [],
@@ -92,6 +94,7 @@ def local_client(workers: int | None = None, processes: bool = True) -> Iterator
     if processes:
         start_method["distributed.worker.multiprocessing-method"] = start_worker_server()
     with (
+        _quiet_dask(),
         dask.config.set(DASK_SETTINGS | _LOCAL_SETTINGS | start_method),
         LocalCluster(
             n_workers=workers if processes else 1,
@@ -107,6 +110,20 @@ def local_client(workers: int | None = None, processes: bool = True) -> Iterator
         Client(cluster) as client,
     ):
         yield client
+
+
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Silence Dask's log, unless the user has asked for its debugging messages.
+
+    `silence_logs` reaches only Dask's own handlers. It has none if a script has set up logging.
+    """
+    with ExitStack() as levels:
+        for logger in map(logging.getLogger, _DASK_LOGGERS):
+            if logger.level != logging.DEBUG:
+                levels.callback(logger.setLevel, logger.level)
+                logger.setLevel(logging.CRITICAL)
+        yield
 
 
 # ---- Joining a cluster that somebody else started, and leaving it running ----

@@ -1,11 +1,13 @@
 """Distances in feature space: nearest neighbours, counts within a radius, and kernels."""
 
+import functools
 import hashlib
 import weakref
 from typing import Any
 
 import numpy as np
 from pykdtree.kdtree import KDTree
+from threadpoolctl import ThreadpoolController
 
 from cdesb_dask.numerics.compiled import exact_kernel, kernel
 
@@ -31,7 +33,9 @@ class NeighborIndex:
         k = min(k, len(self.points))  # beyond that, pykdtree silently returns a sentinel
         last_queries, neighbors = self._last
         if neighbors.shape[1] < k or not np.array_equal(queries, last_queries):
-            _, neighbors = self._tree.query(_finite(queries), k=k, sqr_dists=True)
+            # GNU OpenMP's threads do not survive a fork, and a child would wait for them.
+            with _openmp().limit(limits=1):
+                _, neighbors = self._tree.query(_finite(queries), k=k, sqr_dists=True)
             neighbors = neighbors.reshape(-1, k)
             self._last = queries.copy(), neighbors
         return neighbors[:, :k]
@@ -43,6 +47,11 @@ class NeighborIndex:
         # pykdtree ranked the neighbours by distances that may differ from ours in the last bit.
         # The running maximum makes sure that the k-th radius holds all of the first k.
         return np.ascontiguousarray(np.maximum.accumulate(distances, axis=1)[:, ks - 1])
+
+
+@functools.cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
 
 
 _INDICES: "weakref.WeakValueDictionary[Any, NeighborIndex]" = weakref.WeakValueDictionary()

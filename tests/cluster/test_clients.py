@@ -95,6 +95,19 @@ def test_a_bad_scheduler_file_is_refused(tmp_path, content, message):
         pass
 
 
+def test_a_private_cluster_is_quiet_in_a_script_that_logs(monkeypatch, caplog):
+    # This is how Dask sets its logger up if the root logger has a handler.
+    dask_log = logging.getLogger("distributed")
+    monkeypatch.setattr(dask_log, "handlers", [])
+    monkeypatch.setattr(dask_log, "propagate", True)
+    caplog.set_level("INFO", "distributed")
+    with local_client(1, processes=False) as client, pytest.raises(ZeroDivisionError):
+        client.submit(divmod, 1, 0).result()
+    assert not caplog.records
+    logging.getLogger("distributed.scheduler").info("from the user's own cluster")
+    assert caplog.messages == ["from the user's own cluster"]
+
+
 @pytest.fixture
 def warnings(monkeypatch):
     monkeypatch.setattr(clients, "_LOOK_SECONDS", 0.02)

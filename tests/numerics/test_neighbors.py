@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -34,6 +38,26 @@ def test_a_remembered_query_never_answers_another():
     for queries, k in [(first, 5), (first, 2), (first, 9), (second, 1), (second, 80)]:
         expected = np.argsort(cdist(queries, points))[:, :k]
         np.testing.assert_array_equal(index.nearest(queries, k), expected)
+
+
+FORKING = """
+import multiprocessing
+import numpy as np
+from cdesb_dask.numerics.neighbors import NeighborIndex
+
+def search():
+    points = np.random.default_rng(0).normal(size=(500, 3))
+    return NeighborIndex(points).nearest(points, 2).tolist()
+
+in_parent = search()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(search).get(timeout=20) == in_parent
+"""
+
+
+def test_a_forked_process_can_search_after_its_parent_has():
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", FORKING], env=environment, check=True)
 
 
 def test_nan_never_reaches_a_tree():
