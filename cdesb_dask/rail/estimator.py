@@ -2,13 +2,14 @@
 
 import logging
 import math
+import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import qp
-from rail.core.common_params import SHARED_PARAMS
+from rail.core.data import DataHandle
 from rail.estimation.estimator import CatEstimator
 
 from cdesb_dask.api.photoz import PhotoZ
@@ -21,15 +22,20 @@ from cdesb_dask.matching.drift import COMPARED_ROWS
 from cdesb_dask.numerics.grid import regrid, summarize
 from cdesb_dask.photometry.measurements import Photometry
 from cdesb_dask.rail.shared import (
-    PHOTOMETRY_PARAMS,
     LaunchedByCeci,
-    check_photometry,
+    check_options,
     column_options,
     documents_config,
+    is_set,
+    named_id,
+    open_file,
     prepared,
+    warn_of_ignored,
+    with_shared_options,
 )
 
 _POINT_ESTIMATES = ("mode", "mean", "median")
+_KNOWN_ESTIMATES = (*_POINT_ESTIMATES, "zmode", "zmean", "zmedian", "zbest")
 _FROM_THE_RESULT = ("flag", "weight", "template_share")
 # The ancillary arrays that have one value for each galaxy, with the shape (n,).
 _FLAT = ("zmode", "zmean", "zmedian", *_FROM_THE_RESULT, "id", "redshift")
@@ -57,15 +63,40 @@ class CDESBEstimator(LaunchedByCeci, CatEstimator):
     name = "CDESBEstimator"
     entrypoint_function = "estimate"
     interactive_function = "cdesb_estimator"
-    config_options = CatEstimator.config_options.copy()
-    config_options.update(**PHOTOMETRY_PARAMS, nzbins=SHARED_PARAMS)
+    config_options = with_shared_options(CatEstimator.config_options)
     model: PhotoZ
 
     def __init__(self, args: Any, **kwargs: Any) -> None:
         super().__init__(args, **kwargs)
-        check_photometry(self.config)
+        check_options(self)
         if self.config.nzbins < 2:
             raise InputError(f"nzbins must be 2 or more, not {self.config.nzbins}.")
+        for name in self.config.calculated_point_estimates:
+            if name not in _KNOWN_ESTIMATES:
+                known = f"It knows {', '.join(_KNOWN_ESTIMATES)}."
+                warn_of_ignored(self, f"{name!r} in calculated_point_estimates", known)
+
+    def set_data(self, tag: str, data: Any, path: str | None = None, do_read: bool = True) -> Any:
+        """Attach data to the stage, as RAIL does. A model's folder is left for `open_model`.
+
+        Parameters
+        ----------
+        tag : str
+            The name of the data among the stage's inputs and outputs.
+        data : object
+            The data, or a handle of it.
+        path : str, optional
+            The file that holds the data.
+        do_read : bool, default=True
+            Whether to read the file now.
+
+        Returns
+        -------
+        object
+            The data, if it has been read.
+        """
+        is_folder = tag == "model" and _folder(data) is not None
+        return super().set_data(tag, data, path, do_read and not is_folder)
 
     def open_model(self, tag: str = "model", **kwargs: Any) -> PhotoZ:
         """Load the stage's model, and keep it as `self.model`.
@@ -75,7 +106,7 @@ class CDESBEstimator(LaunchedByCeci, CatEstimator):
         tag : str, default="model"
             The name of the model among the stage's inputs.
         **kwargs
-            Under the key `tag`, a `PhotoZ`, a handle or pickle of one, or a saved model's folder.
+            Under the key `tag`, a `PhotoZ`, its pickle, a saved model's folder, or a handle of any.
 
         Returns
         -------
@@ -83,13 +114,13 @@ class CDESBEstimator(LaunchedByCeci, CatEstimator):
             The model.
         """
         given = kwargs.get(tag)
-        if isinstance(given, str | Path) and Path(given).is_dir():
-            model = PhotoZ.load(given)
+        if given in (None, "None") and self.get_aliased_tag(tag) in self.data_store:
+            given = self.get_handle(tag)  # from a stage that this one is connected to
+        if folder := _folder(given):
+            model = PhotoZ.load(folder)
         else:
             given = str(given) if isinstance(given, Path) else given
             model = super().open_model(tag, **{tag: given})
-        if model is None and self.get_aliased_tag(tag) in self.data_store:
-            model = self.get_data(tag)  # from a stage that this one is connected to
         if not isinstance(model, PhotoZ):
             state = "missing" if model is None else f"a {type(model).__name__}"
             raise InputError(
@@ -104,27 +135,51 @@ class CDESBEstimator(LaunchedByCeci, CatEstimator):
         self._sampled: list[Photometry] = []
         if not self._input_length:
             raise InputError(f"The input of {self.instance_name} has no rows. Give it a catalogue.")
-        asked = (self.config.zmin, self.config.zmax)
-        fitted = (self.model.z_[0], self.model.z_[-1])
-        usual = tuple(self.config_options[name].default for name in ("zmin", "zmax"))
-        if asked != usual and not np.allclose(asked, fitted):
+        self._z = np.linspace(self.model.z_[0], self.model.z_[-1], self.config.nzbins)
+        self._id_column: str | None = None
+        self._id_bytes = 0
+        self._warn_of_fitted_options()
+
+    def _warn_of_fitted_options(self) -> None:
+        """Warn of the options that the fit has settled otherwise."""
+        config = self.config
+        ends = self._z[[0, -1]]
+        has_range = is_set(config, "zmin") or is_set(config, "zmax")
+        if has_range and not np.allclose((config.zmin, config.zmax), ends):
             log.warning(
                 "The densities run from %g to %g, as the model's do. Give zmin and zmax to the "
                 "informer to change that.",
-                *fitted,
+                *ends,
             )
+        labeled, _ = self.model._columns
+        references = [columns.values[columns.reference] for columns in self.model._columns]
+        # Bands under other names than the model's are taken in order.
+        reference = next(
+            (band for band in config.bands if band in references),
+            config.bands[min(labeled.reference, len(config.bands) - 1)],
+        )
+        if config.ref_band != reference:
+            reason = f"The model was fitted with {references[0]}. Give ref_band to the informer."
+            warn_of_ignored(self, "ref_band", reason)
+        if config.err_bands and is_set(config, "mag_limits") and not labeled.errors:
+            warn_of_ignored(self, "mag_limits", "The model was fitted without errors or limits.")
 
     def _process_chunk(self, start: int, end: int, data: Any, first: bool) -> None:
         table = open_table(data)
         table.name = f"the input from row {start:,}"
+        if first:
+            self._choose_ids(table)
+        _, fitted = self.model._columns
         # The first process checks the colours, on a sample from all of its chunks.
         n_sampled = math.ceil(COMPARED_ROWS * self.size * table.n_rows / self._input_length)
         result, sample = self.model._predict_and_sample(
-            prepared(table, self.config), column_options(self.config), n_sampled
+            prepared(table, self.config, fitted=fitted),
+            column_options(self.config, fitted),
+            n_sampled,
         )
         if sample and self.rank == 0:
             self._sampled.append(sample)
-        z = np.linspace(self.model.z_[0], self.model.z_[-1], self.config.nzbins)
+        z = self._z
         pdf = regrid(result["pdf"].values, self.model.z_, z)
         ancil = self._point_estimates(pdf, z)
         ancil |= {name: result[name].values for name in _FROM_THE_RESULT}
@@ -155,12 +210,77 @@ class CDESBEstimator(LaunchedByCeci, CatEstimator):
         }
         return as_rail | as_flexzboost
 
+    # RAIL's own grid for these three runs from zmin to zmax, which may cut the densities off.
+
+    def _calculate_summary_stats(self, qp_dstn: qp.Ensemble) -> qp.Ensemble:
+        ancil = qp_dstn.ancil
+        ancil["z_mode"] = qp_dstn.mode(self._z)
+        super()._calculate_summary_stats(qp_dstn)
+        # For a single density, qp gives plain numbers.
+        ancil |= {name: np.reshape(ancil[name], (-1, 1)) for name in ancil if name.startswith("z_")}
+        return qp_dstn
+
+    def _calculate_mode_point_estimate(self, qp_dist: qp.Ensemble, grid: Any = None) -> np.ndarray:
+        return super()._calculate_mode_point_estimate(qp_dist, self._z)
+
+    def _calculate_best_point_estimate(self, qp_dist: qp.Ensemble, grid: Any = None) -> np.ndarray:
+        # RAIL would take each node of a single density for a galaxy.
+        several = qp.concatenate([qp_dist, qp_dist]) if qp_dist.npdf == 1 else qp_dist
+        return super()._calculate_best_point_estimate(several, self._z)[: qp_dist.npdf]
+
+    # Asked to recompute these for a single density, RAIL would fail on qp's plain number.
+
+    def _calculate_mean_point_estimate(self, qp_dist: qp.Ensemble) -> np.ndarray:
+        return np.reshape(qp_dist.mean(), (-1, 1))
+
+    def _calculate_median_point_estimate(self, qp_dist: qp.Ensemble) -> np.ndarray:
+        return np.reshape(qp_dist.median(), (-1, 1))
+
+    def _choose_ids(self, chunk: Table) -> None:
+        """Find the column of ids and, if they are text, the bytes that the longest takes.
+
+        Under MPI, HDF5 writes only text of a fixed width, on which all the processes must agree.
+        So each reads the ids of the whole input, and not just those of its own chunks.
+        """
+        column = named_id(self, [chunk])
+        if column is None:
+            id_col = self.config.id_col
+            column = id_col if id_col in chunk.columns else choose_id(Lookup(chunk), None)
+        self._id_column = column
+        if column and chunk.columns[column] == TEXT and self.config.output_mode != "return":
+            batches = self._whole_input().batches([column])
+            self._id_bytes = max(_utf8(batch[column]).itemsize for batch in batches)
+
+    def _whole_input(self) -> Table:
+        handle = self.get_handle("input")
+        if not handle.has_data:
+            return open_file(handle.path, self.config)
+        data = handle.data
+        return open_table(
+            data.get(self.config.hdf5_groupname, data) if isinstance(data, Mapping) else data
+        )
+
     def _carried(self, table: Table, start: int) -> dict[str, np.ndarray]:
         """Return the columns that RAIL copies to the output: the id, and a redshift if any."""
-        id_col = self.config.id_col
-        redshift_col = self.config.redshift_col
-        column = id_col if id_col in table.columns else choose_id(Lookup(table), None)
+        column = self._id_column
         ids = table.read([column])[column] if column else start + np.arange(table.n_rows)
         if ids.dtype == TEXT:
-            ids = ids.astype(h5py.string_dtype())  # the first chunk must not fix their width
-        return {id_col: ids} | table.read({redshift_col} & set(table.columns))
+            is_written = self.config.output_mode != "return"
+            ids = _utf8(ids).astype(f"S{self._id_bytes}") if is_written else ids.astype(str)
+        redshifts = table.read({self.config.redshift_col} & set(table.columns))
+        return {self.config.id_col: ids} | redshifts
+
+
+def _utf8(text: np.ndarray) -> np.ndarray:
+    """Return (n,) text as bytes, as wide as the longest."""
+    return np.strings.encode(text.astype(str), "utf-8")
+
+
+def _folder(model: Any) -> Path | None:
+    """Return the folder that a path or an unread handle names, if it is one."""
+    if isinstance(model, DataHandle):
+        model = None if model.has_data else model.path
+    if not isinstance(model, str | Path):
+        return None
+    path = Path(os.path.expandvars(model))
+    return path if path.is_dir() else None

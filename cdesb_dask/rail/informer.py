@@ -1,30 +1,27 @@
 """The stage that fits a `PhotoZ`."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
-import h5py
 from ceci.config import StageParameter
-from rail.core.common_params import SHARED_PARAMS
 from rail.estimation.informer import CatInformer
 
 from cdesb_dask.api.photoz import PhotoZ
 from cdesb_dask.catalogs.tables import Table, open_table
 from cdesb_dask.errors import InputError
-from cdesb_dask.jobs.job import open_source
-from cdesb_dask.numerics.executor import SERIAL
 from cdesb_dask.options import groups
 from cdesb_dask.options.docstrings import with_keywords
 from cdesb_dask.options.parsing import declarations, parsed
 from cdesb_dask.rail.shared import (
-    PHOTOMETRY_PARAMS,
     LaunchedByCeci,
-    check_photometry,
+    check_options,
     column_options,
     documents_config,
+    named_id,
+    open_file,
     prepared,
     require_columns,
+    with_shared_options,
 )
 
 # RAIL has its own names for these: zmin, zmax and nzbins.
@@ -62,10 +59,8 @@ class CDESBInformer(LaunchedByCeci, CatInformer):
     name = "CDESBInformer"
     entrypoint_function = "inform"
     interactive_function = "cdesb_informer"
-    config_options = CatInformer.config_options.copy()
+    config_options = with_shared_options(CatInformer.config_options)
     config_options.update(
-        **PHOTOMETRY_PARAMS,
-        **dict.fromkeys(("zmin", "zmax", "nzbins", "redshift_col"), SHARED_PARAMS),
         unlabeled=StageParameter(
             str,
             "",
@@ -85,7 +80,7 @@ class CDESBInformer(LaunchedByCeci, CatInformer):
 
     def __init__(self, args: Any, **kwargs: Any) -> None:
         super().__init__(args, **kwargs)
-        check_photometry(self.config)
+        check_options(self)
 
     def run(self) -> None:
         """Fit the model in the first MPI process, and share it with the others."""
@@ -98,6 +93,9 @@ class CDESBInformer(LaunchedByCeci, CatInformer):
         options = parsed(groups.ModelOptions, {name: config[name] for name in _OUR_OPTIONS})
         if config.use_weights:
             options["weight_column"] = config.weights_column
+        labeled, unlabeled = self._labeled(), self._unlabeled(options)
+        if id_column := named_id(self, [labeled] if unlabeled is None else [labeled, unlabeled]):
+            options["id"] = id_column
         model = PhotoZ(
             **options | column_options(config),
             reference_band=config.ref_band,
@@ -106,7 +104,7 @@ class CDESBInformer(LaunchedByCeci, CatInformer):
             z_max=config.zmax,
             z_points=config.nzbins,
         )
-        return model.fit(self._labeled(), self._unlabeled(options))
+        return model.fit(labeled, unlabeled)
 
     def _labeled(self) -> Table:
         data = self.get_data("input")
@@ -126,18 +124,7 @@ class CDESBInformer(LaunchedByCeci, CatInformer):
     def _unlabeled(self, options: Mapping[str, Any]) -> Table | None:
         if self.config.unlabeled in ("", "None", "none"):
             return None
-        path = os.path.expandvars(self.config.unlabeled)
-        group = options.get("unlabeled_table") or _group_if_present(
-            path, self.config.hdf5_groupname
-        )
+        table = open_file(self.config.unlabeled, self.config, options.get("unlabeled_table"))
         bands = options.get("unlabeled_bands", ())
         errors = options.get("unlabeled_errors", ())
-        return prepared(open_source(path, group, SERIAL), self.config, bands, errors)
-
-
-def _group_if_present(path: str, group: str) -> str | None:
-    """Return `group` if the file has it. The two catalogues need not share a format."""
-    if not (group and h5py.is_hdf5(path)):
-        return None
-    with h5py.File(path) as file:
-        return group if group in file else None
+        return prepared(table, self.config, bands, errors)

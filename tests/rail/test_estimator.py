@@ -5,10 +5,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import ceci
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import qp
+import tables_io
 from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 from rail.core.data import ModelHandle, TableHandle
@@ -53,13 +55,20 @@ def test_a_table_in_memory_without_a_group(survey, container):
     assert_is_the_result(ensemble, survey.result)
 
 
-@pytest.mark.parametrize("form", ["file", "handle", "folder", "connection"])
-def test_every_form_of_a_model(survey, form):
+@pytest.mark.parametrize("stored", ["model.pkl", "saved"])
+@pytest.mark.parametrize("form", ["path", "handle", "connection", "set_data"])
+def test_every_form_of_a_model(survey, stored, form):
     ModelHandle("model", data=survey.model, path="model.pkl").write()
-    handle = ModelHandle("model", path="model.pkl")
-    models = {"file": "model.pkl", "handle": handle, "folder": str(survey.model.save("saved"))}
-    options = {"model": models[form]} if form in models else {"connections": {"model": handle}}
+    survey.model.save("saved")
+    handle = ModelHandle("model", path=stored)
+    options = {
+        "path": {"model": stored},
+        "handle": {"model": handle},
+        "connection": {"connections": {"model": handle}},
+    }.get(form, {})
     estimator = CDESBEstimator.make_and_connect(**survey.shared, **options)
+    if form == "set_data":
+        estimator.set_data("model", handle)
     assert_is_the_result(estimator.estimate({"photometry": survey.unlabeled}).data, survey.result)
 
 
@@ -76,9 +85,42 @@ def test_ids_run_across_chunks(survey, column, ids, options):
     table.assign(**{column: ids} if column else {}).to_parquet("survey.pq")
     handle = TableHandle("test", path="survey.pq")
     ensemble = estimate(survey, handle, hdf5_groupname="", chunk_size=100, **options)
-    carried = ensemble.ancil["id"].tolist()
-    assert [text.decode() if isinstance(text, bytes) else text for text in carried] == ids
+    assert ensemble.ancil["id"].tolist() == ids
     assert_is_the_result(ensemble, survey.result)
+
+
+# The longest comes last, and has more bytes than letters.
+TEXT_IDS = [*map(str, range(400)), "Ω Centauri"]
+
+
+def test_every_process_lays_out_text_ids_at_one_fixed_width(survey, monkeypatch):
+    table = survey.unlabeled | {"object_id": np.strings.encode(TEXT_IDS)}
+    tables_io.write({"photometry": table}, "survey.hdf5")
+    # Without MPI each process writes a file of its own, and fills only its own rows.
+    create = qp.Ensemble.initializeHdf5Write
+    monkeypatch.setattr(
+        qp.Ensemble, "initializeHdf5Write", lambda *arguments: create(*arguments[:3])
+    )
+    written = []
+    for rank in range(2):
+        comm = SimpleNamespace(Get_size=lambda: 2, Get_rank=lambda rank=rank: rank)
+        estimator = stage(
+            survey, input="survey.hdf5", comm=comm, chunk_size=110, output=f"{rank}.hdf5"
+        )
+        estimator.run()
+        with h5py.File(estimator.get_handle("output").path) as output:
+            written.append(output["ancil/id"][:])
+    assert [ids.dtype for ids in written] == ["S11", "S11"]
+    assert [max(pair).decode() for pair in zip(*written, strict=True)] == TEXT_IDS
+
+
+@pytest.mark.parametrize("mode", ["default", "return"])
+def test_text_ids_survive_being_written_again(survey, mode):
+    table = survey.unlabeled | {"object_id": np.strings.encode(TEXT_IDS)}
+    tables_io.write({"photometry": table}, "survey.hdf5")
+    handle = TableHandle("test", path="survey.hdf5")
+    estimate(survey, handle, chunk_size=300, output_mode=mode).write_to("again.hdf5")
+    assert qp.read("again.hdf5").ancil["id"].tolist() == TEXT_IDS
 
 
 def test_each_process_takes_its_own_chunks(survey):
@@ -130,6 +172,27 @@ def test_point_estimates_under_flexzboosts_names_and_rails(survey):
     assert_allclose(ensemble.ancil["mean"], ensemble.mean(), atol=2e-3)
     assert_allclose(ensemble.ancil["median"], ensemble.median(), atol=2e-3)
     assert {"zbest", "z_q16"} < set(ensemble.ancil)
+
+
+@pytest.mark.parametrize("n_rows", [1, 4])
+def test_point_estimates_cover_the_models_range(survey, n_rows):
+    # Distant beyond doubt, since RAIL seeks only a local minimum for zbest.
+    rows = np.argsort(survey.result["z_lo68"].values)[-n_rows:]
+    distant = {"photometry": {name: values[rows] for name, values in survey.unlabeled.items()}}
+    options = {
+        "calculated_point_estimates": ["zmode", "zbest", "zmean", "zmedian"],
+        "recompute_point_estimates": True,
+        "calc_summary_stats": True,
+    }
+    ancil = estimate(survey, distant, zmax=0.1, **options).ancil
+    result = survey.result.isel(galaxy=rows)
+    for name in ("zmode", "z_mode"):
+        assert_allclose(ancil[name].ravel(), result["z_mode"], atol=1e-6)
+    assert {ancil[name].shape for name in ("z_mean", "z_std", "z_q16")} == {(n_rows, 1)}
+    z = survey.model.z_
+    loss = 1 - 1 / (1 + ((z[:, np.newaxis] - z) / (1 + z) / 0.15) ** 2)
+    best = z[(result["pdf"].values @ loss.T).argmin(axis=1)]
+    assert_allclose(ancil["zbest"].ravel(), best, atol=z[1])
 
 
 def test_rails_summarizers_and_evaluators_accept_the_output(survey):
