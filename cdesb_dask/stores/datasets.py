@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from cdesb_dask.catalogs.tables.values import plain_dtype
+from cdesb_dask.catalogs.tables.zarr_codecs import open_dataset
 from cdesb_dask.errors import InputError
 from cdesb_dask.stores.result_rows import Result
 from cdesb_dask.stores.results import GALAXY_VARIABLES
@@ -36,7 +37,7 @@ def in_memory(
 
 def open_catalog(path: Path) -> xr.Dataset:
     """Open a catalogue store lazily."""
-    return xr.open_zarr(path.absolute())
+    return open_dataset(path, "auto")
 
 
 def store_of(dataset: xr.Dataset, open_lazily: Callable[[Path], xr.Dataset]) -> Path | None:

@@ -127,5 +127,5 @@ def test_the_columns_to_keep_are_those_of_the_fit_unless_predict_names_others(
     assert "ra" not in model.predict(frame)
 
 
-def test_a_notebook_shows_the_repr(model):
-    assert not any(callable(getattr(model, hook)) for hook in ("_repr_html_", "_repr_mimebundle_"))
+def test_a_notebook_shows_no_diagram_in_place_of_the_verdict(model):
+    assert model._repr_mimebundle_ is None and PhotoZ()._repr_html_() is None
