@@ -10,5 +10,6 @@ except ModuleNotFoundError as error:
 
 from cdesb_dask.rail.estimator import CDESBEstimator
 from cdesb_dask.rail.informer import CDESBInformer
+from cdesb_dask.rail.summarizer import CDESBSummarizer
 
-__all__ = ["CDESBEstimator", "CDESBInformer"]
+__all__ = ["CDESBEstimator", "CDESBInformer", "CDESBSummarizer"]

@@ -2,17 +2,13 @@
 
 import logging
 import math
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import qp
-from rail.core.data import DataHandle
 from rail.estimation.estimator import CatEstimator
 
-from cdesb_dask.api.photoz import PhotoZ
 from cdesb_dask.catalogs.columns.choose import choose_id
 from cdesb_dask.catalogs.columns.lookup import Lookup
 from cdesb_dask.catalogs.tables import Table, open_table
@@ -21,12 +17,14 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.matching.drift import COMPARED_ROWS
 from cdesb_dask.numerics.grid import regrid, summarize
 from cdesb_dask.photometry.measurements import Photometry
+from cdesb_dask.rail.model_input import TakesModel
 from cdesb_dask.rail.shared import (
     LaunchedByCeci,
     check_options,
     column_options,
     documents_config,
     is_set,
+    log_verdict,
     named_id,
     open_file,
     prepared,
@@ -36,21 +34,21 @@ from cdesb_dask.rail.shared import (
 
 _POINT_ESTIMATES = ("mode", "mean", "median")
 _KNOWN_ESTIMATES = (*_POINT_ESTIMATES, "zmode", "zmean", "zmedian", "zbest")
-_FROM_THE_RESULT = ("flag", "weight", "template_share")
+_FROM_THE_RESULT = ("flag", "weight", "magnitude", "template_share")
 # The ancillary arrays that have one value for each galaxy, with the shape (n,).
 _FLAT = ("zmode", "zmean", "zmedian", *_FROM_THE_RESULT, "id", "redshift")
 log = logging.getLogger("cdesb")
 
 
 @documents_config
-class CDESBEstimator(LaunchedByCeci, CatEstimator):
+class CDESBEstimator(LaunchedByCeci, TakesModel, CatEstimator):
     """The RAIL stage that estimates the redshift density of every galaxy in a catalogue.
 
     Its `model` is the output of `CDESBInformer`, a fitted `cdesb_dask.PhotoZ`, or the folder of a
     saved model. Its output is a qp `interp` ensemble on `nzbins` nodes over the model's range of
-    redshift, with the ancillary arrays `zmode`, `zmean`, `zmedian`, `id`, `weight`, `flag` and
-    `template_share`. After the last chunk it warns if the catalogue's colours are offset from
-    those of the catalogue that the model was fitted for.
+    redshift, with the ancillary arrays `zmode`, `zmean`, `zmedian`, `id`, `weight`, `flag`,
+    `magnitude` and `template_share`. After the last chunk it warns if the catalogue's colours are
+    offset from those of the catalogue that the model was fitted for.
 
     Examples
     --------
@@ -64,7 +62,6 @@ class CDESBEstimator(LaunchedByCeci, CatEstimator):
     entrypoint_function = "estimate"
     interactive_function = "cdesb_estimator"
     config_options = with_shared_options(CatEstimator.config_options)
-    model: PhotoZ
 
     def __init__(self, args: Any, **kwargs: Any) -> None:
         super().__init__(args, **kwargs)
@@ -76,60 +73,6 @@ class CDESBEstimator(LaunchedByCeci, CatEstimator):
                 known = f"It knows {', '.join(_KNOWN_ESTIMATES)}."
                 warn_of_ignored(self, f"{name!r} in calculated_point_estimates", known)
 
-    def set_data(self, tag: str, data: Any, path: str | None = None, do_read: bool = True) -> Any:
-        """Attach data to the stage, as RAIL does. A model's folder is left for `open_model`.
-
-        Parameters
-        ----------
-        tag : str
-            The name of the data among the stage's inputs and outputs.
-        data : object
-            The data, or a handle of it.
-        path : str, optional
-            The file that holds the data.
-        do_read : bool, default=True
-            Whether to read the file now.
-
-        Returns
-        -------
-        object
-            The data, if it has been read.
-        """
-        is_folder = tag == "model" and _folder(data) is not None
-        return super().set_data(tag, data, path, do_read and not is_folder)
-
-    def open_model(self, tag: str = "model", **kwargs: Any) -> PhotoZ:
-        """Load the stage's model, and keep it as `self.model`.
-
-        Parameters
-        ----------
-        tag : str, default="model"
-            The name of the model among the stage's inputs.
-        **kwargs
-            Under the key `tag`, a `PhotoZ`, its pickle, a saved model's folder, or a handle of any.
-
-        Returns
-        -------
-        PhotoZ
-            The model.
-        """
-        given = kwargs.get(tag)
-        if given in (None, "None") and self.get_aliased_tag(tag) in self.data_store:
-            given = self.get_handle(tag)  # from a stage that this one is connected to
-        if folder := _folder(given):
-            model = PhotoZ.load(folder)
-        else:
-            given = str(given) if isinstance(given, Path) else given
-            model = super().open_model(tag, **{tag: given})
-        if not isinstance(model, PhotoZ):
-            state = "missing" if model is None else f"a {type(model).__name__}"
-            raise InputError(
-                f"The model of {self.instance_name} is {state}. Give the output of CDESBInformer, "
-                "a fitted PhotoZ, or the folder of a saved model."
-            )
-        self.model = model
-        return model
-
     def _initialize_run(self) -> None:
         super()._initialize_run()
         self._sampled: list[Photometry] = []
@@ -139,6 +82,8 @@ class CDESBEstimator(LaunchedByCeci, CatEstimator):
         self._id_column: str | None = None
         self._id_bytes = 0
         self._warn_of_fitted_options()
+        if self.rank == 0:
+            log_verdict(self, self.model)
 
     def _warn_of_fitted_options(self) -> None:
         """Warn of the options that the fit has settled otherwise."""
@@ -274,13 +219,3 @@ class CDESBEstimator(LaunchedByCeci, CatEstimator):
 def _utf8(text: np.ndarray) -> np.ndarray:
     """Return (n,) text as bytes, as wide as the longest."""
     return np.strings.encode(text.astype(str), "utf-8")
-
-
-def _folder(model: Any) -> Path | None:
-    """Return the folder that a path or an unread handle names, if it is one."""
-    if isinstance(model, DataHandle):
-        model = None if model.has_data else model.path
-    if not isinstance(model, str | Path):
-        return None
-    path = Path(os.path.expandvars(model))
-    return path if path.is_dir() else None

@@ -10,15 +10,16 @@ from cdesb_dask.api.photoz import PhotoZ
 from cdesb_dask.catalogs.tables import Table, open_table
 from cdesb_dask.errors import InputError
 from cdesb_dask.options import groups
-from cdesb_dask.options.docstrings import with_keywords
 from cdesb_dask.options.parsing import declarations, parsed
 from cdesb_dask.rail.shared import (
     LaunchedByCeci,
     check_options,
     column_options,
     documents_config,
+    log_verdict,
     named_id,
     open_file,
+    our_parameter,
     prepared,
     require_columns,
     with_shared_options,
@@ -32,21 +33,14 @@ _OUR_OPTIONS = [
 ]
 
 
-def _parameter(name: str) -> StageParameter:
-    """Values stay as they were given, for `PhotoZ` to parse. Only a switch needs its type."""
-    option = declarations(groups.ModelOptions)[name].option
-    dtype = bool if option.is_switch else None
-    return StageParameter(dtype, option.default, required=False, msg=with_keywords(option.help))
-
-
 @documents_config
 class CDESBInformer(LaunchedByCeci, CatInformer):
     """The RAIL stage that fits redshift densities for galaxies like those of `unlabeled`.
 
     Its input is the training catalogue, with photometry and redshifts. Its output `model` is a
     fitted `cdesb_dask.PhotoZ`, for `CDESBEstimator`. It takes the photometry options of
-    FlexZBoost's informer, and the training options of `PhotoZ`. It works on one core, and
-    writes no report.
+    FlexZBoost's informer, and the training options of `PhotoZ`. It works on one core, and logs
+    the verdict on the densities of `unlabeled`. The model's `report` writes the evidence for it.
 
     Examples
     --------
@@ -75,7 +69,7 @@ class CDESBInformer(LaunchedByCeci, CatInformer):
         weights_column=StageParameter(
             str, "None", msg="The column of your own importance weights, if `use_weights` is set."
         ),
-        **{name: _parameter(name) for name in _OUR_OPTIONS},
+        **{name: our_parameter(groups.ModelOptions, name) for name in _OUR_OPTIONS},
     )
 
     def __init__(self, args: Any, **kwargs: Any) -> None:
@@ -104,7 +98,8 @@ class CDESBInformer(LaunchedByCeci, CatInformer):
             z_max=config.zmax,
             z_points=config.nzbins,
         )
-        return model.fit(labeled, unlabeled)
+        log_verdict(self, model.fit(labeled, unlabeled))
+        return model
 
     def _labeled(self) -> Table:
         data = self.get_data("input")

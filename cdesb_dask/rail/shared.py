@@ -11,6 +11,7 @@ from ceci.config import StageConfig, StageParameter
 from rail.core.common_params import SHARED_PARAMS, lsst_def_maglims
 from rail.core.stage import RailStage
 
+from cdesb_dask.api.photoz import PhotoZ
 from cdesb_dask.catalogs.columns import Columns
 from cdesb_dask.catalogs.tables import Table
 from cdesb_dask.catalogs.tables.part import Batch
@@ -19,7 +20,9 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.job import open_source
 from cdesb_dask.numerics.executor import SERIAL
 from cdesb_dask.options.columns import NONE
-from cdesb_dask.options.docstrings import add_section, parameter_entry
+from cdesb_dask.options.docstrings import add_section, parameter_entry, with_keywords
+from cdesb_dask.options.parsing import declarations
+from cdesb_dask.verdict.opening import in_brief
 
 Stage = TypeVar("Stage", bound=type[RailStage])
 
@@ -60,6 +63,13 @@ def with_shared_options(inherited: Mapping[str, Any]) -> dict[str, Any]:
     return {**inherited, **dict.fromkeys([*shared, *_CATALOG_OPTIONS], SHARED_PARAMS)}
 
 
+def our_parameter(group: type, name: str) -> StageParameter:
+    """Values stay as they were given, for `PhotoZ` to parse. Only a switch needs its type."""
+    option = declarations(group)[name].option
+    dtype = bool if option.is_switch else None
+    return StageParameter(dtype, option.default, required=False, msg=with_keywords(option.help))
+
+
 def is_set(config: StageConfig, name: str) -> bool:
     """Tell whether the user or a catalogue tag has changed a shared option."""
     return config[name] != _UNSET[name]
@@ -95,9 +105,7 @@ def documents_config(stage: Stage) -> Stage:
 def check_options(stage: RailStage) -> None:
     """Refuse options that contradict each other, and warn of shared ones that have no effect."""
     config = stage.config
-    for name in SHARED_PARAMS:
-        if name in config and name not in stage.config_options:
-            warn_of_ignored(stage, name, _INSTEAD.get(name, "It has no meaning for this stage."))
+    warn_of_foreign_options(stage)
     if is_set(config, "mag_limits"):
         if not config.err_bands:
             warn_of_ignored(stage, "mag_limits", "A limit stands in for an error: give err_bands.")
@@ -115,6 +123,20 @@ def check_options(stage: RailStage) -> None:
             f"There are {len(config.bands)} bands and {len(config.err_bands)} err_bands. Give an "
             "error column for each band, or [] for none."
         )
+
+
+def warn_of_foreign_options(stage: RailStage) -> None:
+    """Warn of the shared options that were given to a stage which does not have them."""
+    for name in SHARED_PARAMS:
+        if name in stage.config and name not in stage.config_options:
+            warn_of_ignored(stage, name, _INSTEAD.get(name, "It has no meaning for this stage."))
+
+
+def log_verdict(stage: RailStage, model: PhotoZ) -> None:
+    """Put the verdict on the model's own catalogue in the stage's log."""
+    if verdict := model.verdict_:
+        level = logging.INFO if verdict["level"] == "holds" else logging.WARNING
+        stage.log.log(level, "The model's verdict is '%s'. %s", verdict["level"], in_brief(verdict))
 
 
 def warn_of_ignored(stage: RailStage, option: str, reason: str) -> None:

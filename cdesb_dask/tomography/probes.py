@@ -13,6 +13,11 @@ import numpy as np
 from cdesb_dask.tomography.calibrators import StoredGalaxies
 from cdesb_dask.tomography.moments import N_MOMENTS, MomentBasis
 
+# A catalogue is unlike the probes if its mean redshift is off by this share of their spread, and by
+# so many standard errors more. Both are judgements.
+_UNLIKE_OFFSET = 0.2
+_UNLIKE_SIGMAS = 4
+
 
 @dataclass(frozen=True)
 class Probes(StoredGalaxies):
@@ -39,6 +44,14 @@ class Probes(StoredGalaxies):
     def binned_redshift(self) -> np.ndarray:
         """The redshift by which a probe is binned. Either model's own would select on its noise."""
         return (self.z_mean + self.tested_z_mean) / 2
+
+    def are_unlike(self, mean_redshift: float, n_galaxies: int) -> bool:
+        """Whether a catalogue with this mean of `z_mean` is another population than the fit's."""
+        if not (n_galaxies and len(self.z_mean) > 1):
+            return False
+        chance = _UNLIKE_SIGMAS * np.sqrt(1 / n_galaxies + 1 / len(self.z_mean))
+        offset = abs(mean_redshift - self.z_mean.mean())
+        return bool(offset > (_UNLIKE_OFFSET + chance) * self.z_mean.std())
 
     def difference(self, basis: MomentBasis, weights: np.ndarray) -> np.ndarray:
         """Return a bin's (moments,) by the tested models, less those by the predicting one.

@@ -20,6 +20,7 @@ from cdesb_dask.tomography.bins import REASONS, Binning, BinSums
 from cdesb_dask.tomography.calibrators import Calibrators
 from cdesb_dask.tomography.estimate import SOURCES, Estimate
 from cdesb_dask.tomography.given_bins import GivenBinning
+from cdesb_dask.tomography.probes import Probes
 
 # A bin whose calibrators are worth fewer galaxies gets a warning. A standard deviation from n
 # Gaussian values is itself uncertain by 1/√(2n), which is 10% here, and by far more with outliers.
@@ -116,10 +117,20 @@ def notes(
     settings: NzSettings,
     obstacles: Sequence[str],
     depths_differ: bool,
+    probes: Probes | None,
 ) -> Iterator[str]:
     """Yield the warnings. `obstacles` are the flaws of the training set that stay uncorrected."""
     if obstacles:
         yield f"Do not rely on this N(z), or on its errors: {'; '.join(obstacles)}."
+    n_galaxies = int(sums.count[0])
+    mean_redshift = sums.redshift[0] / max(n_galaxies, 1)
+    # A galaxy weight may move the mean, and the calibrators follow it by magnitude.
+    if probes and not settings.galaxy_weight and probes.are_unlike(mean_redshift, n_galaxies):
+        yield (
+            f"These galaxies have a mean z_mean of {mean_redshift:.3f}, and those that the model "
+            f"was fitted for {probes.z_mean.mean():.3f}. The correction and the errors of N(z) are "
+            "made for the latter. Give the whole catalogue and bin it here, or fit for this one."
+        )
     if n_invalid := sums.left_out[REASONS.index("invalid_weight")]:
         yield (
             f"{n_invalid:,} galaxies have a negative or missing '{settings.galaxy_weight}', "

@@ -12,7 +12,7 @@ from cdesb_dask import PhotoZ, diagnostics
 from cdesb_dask.options import groups
 from cdesb_dask.options.docstrings import documents_options
 from cdesb_dask.options.parsing import declarations, flag
-from cdesb_dask.rail import CDESBEstimator, CDESBInformer
+from cdesb_dask.rail import CDESBEstimator, CDESBInformer, CDESBSummarizer
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -75,7 +75,7 @@ def test_photoz_explains_its_options_and_attributes(small_job):
     assert explained(PhotoZ, "Attributes") == learned
 
 
-@pytest.mark.parametrize("stage", [CDESBInformer, CDESBEstimator])
+@pytest.mark.parametrize("stage", [CDESBInformer, CDESBEstimator, CDESBSummarizer])
 def test_a_rail_stage_explains_its_options(stage):
     assert explained(stage, "Parameters") == set(stage.config_options)
 

@@ -127,6 +127,15 @@ def test_a_changed_dataset_is_not_taken_for_its_store(both, tmp_path):
     np.testing.assert_allclose(weighted["total_weight"], 2 * weighted["count"])
 
 
+def test_nz_warns_of_a_selection_that_the_labeled_galaxies_do_not_share(both):
+    def notes(result):
+        return " ".join(json.loads(both.model.nz(result).attrs["details"])["notes"])
+
+    pz = both.model.predict(both.survey)
+    assert "bin it here" in notes(pz.sel(galaxy=pz["z_mean"] > pz["z_mean"].median()))
+    assert "bin it here" not in notes(pz.isel(galaxy=slice(None, None, 7)))
+
+
 def test_what_is_of_another_kind_is_refused_with_a_remedy(both, small_job, tmp_path):
     for call, message in [
         (lambda: cdesb_dask.predict(both.stored, both.survey, tmp_path / "x"), "Give a fitted"),

@@ -145,7 +145,15 @@ class NzPlan:
             "left_out": dict(zip(REASONS, sums.left_out.tolist(), strict=True)),
             "sample_variance": self.calibrators.has_positions,
             "notes": list(
-                notes(binning, sums, estimated, settings, self.obstacles, self.depths_differ)
+                notes(
+                    binning,
+                    sums,
+                    estimated,
+                    settings,
+                    self.obstacles,
+                    self.depths_differ,
+                    self.probes,
+                )
             ),
             "settings": vars(settings),
         }
