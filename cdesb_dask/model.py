@@ -59,6 +59,11 @@ class Model:
         """The (m,) grid of redshifts."""
         return self.density.z
 
+    @property
+    def row_seconds(self) -> float:
+        """Roughly how long it takes to predict and store a galaxy, by which tasks are sized."""
+        return 2e-6 if self.student else 2e-5
+
     def predict(self, photometry: Photometry, keep_pdf: bool = True) -> dict[str, np.ndarray]:
         """Return the variables of a result for n galaxies, row for row.
 

@@ -67,7 +67,8 @@ class Census:
         """Read a block of a catalogue's rows, and count it."""
         table = catalog.table
         columns = catalog.columns
-        batch = table.read(columns.photometry_names, rows.start, rows.stop)
+        id_column = [columns.id] if columns.id else []
+        batch = table.read([*columns.photometry_names, *id_column], rows.start, rows.stop)
         photometry = columns.photometry(batch)
         # Only the rows with a gap can be unusable, and they are usually few.
         incomplete = photometry[np.flatnonzero(~np.isfinite(photometry.values.sum(axis=1)))]
@@ -76,10 +77,7 @@ class Census:
         draws = row_uniform(0, "blanks", np.arange(rows.start, rows.stop))
         inspected = np.flatnonzero(draws < _INSPECTED_ROWS / table.n_rows)
 
-        if columns.id is None:
-            ids = np.empty(0, int)
-        else:
-            ids = table.read([columns.id], rows.start, rows.stop)[columns.id]
+        ids = batch[columns.id] if columns.id else np.empty(0, int)
         keys = _integer_keys(ids)
         # The draw is keyed on the id itself, so either all of its repeats are compared or none.
         is_compared = row_uniform(0, "ids", keys) < _COMPARED_IDS / table.n_rows
@@ -92,7 +90,7 @@ class Census:
             id_keys=keys[is_compared],
             id_warnings=tuple(id_warnings(ids)) if len(ids) else (),
             further_missing=photometry.further_missing.sum(axis=0),
-            sample={name: values[inspected] for name, values in batch.items()},
+            sample={name: batch[name][inspected] for name in columns.photometry_names},
         )
 
     def __add__(self, other: "Census") -> "Census":

@@ -2,6 +2,11 @@
 
 Only a bounded number of tasks, a *wave*, is with the scheduler at a time, so that its memory does
 not grow with the catalogue. The input that a stage's tasks share is unpickled once per worker.
+
+The scheduler handles one task at a time, in s seconds each. If n items of c seconds are cut into T
+tasks, the scheduler takes T s, and a worker n c / T for its task. The sum of the two is least at
+T = √(n c / s), so that is the number of tasks for items whose cost is known. The scheduler's share
+of all the work is then √(s / n c): the larger the job, the smaller.
 """
 
 import functools
@@ -12,7 +17,7 @@ import operator
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -24,13 +29,44 @@ from distributed import Client, Future, as_completed
 from threadpoolctl import ThreadpoolController
 
 from cdesb_dask.cluster.processes import keep_freed_memory
-from cdesb_dask.numerics.executor import Executor, Result, Task, row_blocks, unwatched, watcher
+from cdesb_dask.numerics.executor import (
+    Advance,
+    Executor,
+    Result,
+    Task,
+    row_blocks,
+    unwatched,
+    watcher,
+)
 
 _MAX_EMBEDDED_BYTES = 50_000
 _TASKS_PER_THREAD = 4
 _MIN_WAVE = 32  # also what an adaptive cluster sees before it has any workers
 _SUM_WAVE = 2048  # tasks in one tree of additions
-_FAN_IN = 8  # results that one node of that tree adds up
+_SCHEDULER_SECONDS = 0.002  # s above, as `speed.py billion` measures it
+_FAN_IN = 16  # results that one node of that tree adds up
+
+
+_Submit = Callable[[Sequence[Sequence[Any]]], list[Future]]
+
+
+def count_tasks(n_items: int, seconds: float, n_threads: int) -> int:
+    """Return the number of tasks into which to cut items of `seconds` each."""
+    best = math.sqrt(n_items * seconds / _SCHEDULER_SECONDS)
+    # A last round in which most of the cores are idle would take as long as any other.
+    n_rounds = round(best / n_threads) if n_threads else 0
+    return min(n_rounds * n_threads or math.ceil(best), n_items)
+
+
+class _Listed:
+    """A task whose result is put in a list, so that adding the results joins them."""
+
+    def __init__(self, task: Task[Any]) -> None:
+        self.task = task
+        self.__name__ = task.__name__
+
+    def __call__(self, shared: Any, item: Any) -> list[Any]:
+        return [self.task(shared, item)]
 
 
 @dataclass(frozen=True)
@@ -71,7 +107,7 @@ class DaskExecutor(Executor):
             def top_up() -> None:
                 n_free = max(wave - len(positions), 0)
                 for position, item in itertools.islice(waiting, n_free):
-                    future = submit(item)
+                    (future,) = submit([[item]])
                     positions[future] = position
                     running.add(future)
 
@@ -89,23 +125,55 @@ class DaskExecutor(Executor):
             finally:
                 self.client.cancel(list(positions))
 
-    def sum(self, task: Task[Result], shared: Any, items: Sequence[Any], label: str = "") -> Result:
+    def map(
+        self,
+        task: Task[Result],
+        shared: Any,
+        items: Sequence[Any],
+        label: str = "",
+        seconds: float = 0,
+    ) -> list[Result]:
+        if not (seconds and items):
+            return super().map(task, shared, items, label)
+        return self.sum(_Listed(task), shared, items, label, seconds)
+
+    def sum(
+        self,
+        task: Task[Result],
+        shared: Any,
+        items: Sequence[Any],
+        label: str = "",
+        seconds: float = 0,
+    ) -> Result:
+        n_tasks = len(items)
+        if seconds and n_tasks > 1:
+            n_tasks = count_tasks(len(items), seconds, self._n_threads())
+        edges = [len(items) * number // n_tasks for number in range(n_tasks + 1)]
+        bundles = [items[start:stop] for start, stop in itertools.pairwise(edges)]
         totals: list[Result] = []
         with self._stage(task, shared, label, len(items)) as (submit, advance):
-
-            def tree(leaves: Sequence[Any]) -> Future:
-                """Add in a fixed order, and depth first, so that results never pile up."""
-                if len(leaves) == 1:
-                    future = submit(leaves[0])
-                    future.add_done_callback(lambda _: advance(1))
-                    return future
-                branches = row_blocks(len(leaves), math.ceil(len(leaves) / _FAN_IN))
-                parts = [tree(leaves[branch]) for branch in branches]
-                return self.client.submit(_add, *parts, pure=False, priority=1)
-
-            for wave in row_blocks(len(items), _SUM_WAVE):
-                totals = [_add(*totals, tree(items[wave]).result())]
+            for wave in row_blocks(n_tasks, _SUM_WAVE):
+                totals = [_add_all([*totals, self._sum_of_wave(submit, bundles[wave], advance)])]
         return totals[0]
+
+    def _sum_of_wave(
+        self, submit: _Submit, bundles: Sequence[Sequence[Any]], advance: Advance
+    ) -> Any:
+        """Add up the bundles' results on the workers, in a tree whose order is fixed."""
+        level = submit(bundles)
+        # A result is let go once its task is done, so that it lives only until it has been added.
+        unfinished = dict(zip(level, map(len, bundles), strict=True))
+        for future in level:
+            future.add_done_callback(lambda done: advance(unfinished.pop(done, 0)))
+        try:
+            while len(level) > 1:
+                branches = [level[branch] for branch in row_blocks(len(level), _FAN_IN)]
+                level = self.client.map(_add_all, branches, pure=False, priority=1)
+                del branches
+            return level[0].result()
+        except BaseException:
+            self.client.cancel([*unfinished.copy(), *level])
+            raise
 
     def together(self, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
         threads = ThreadPoolExecutor(len(jobs))
@@ -120,13 +188,16 @@ class DaskExecutor(Executor):
 
     def _wave(self) -> int:
         """Return how many tasks may be with the scheduler at once."""
-        return max(_MIN_WAVE, _TASKS_PER_THREAD * sum(self.client.nthreads().values()))
+        return max(_MIN_WAVE, _TASKS_PER_THREAD * self._n_threads())
+
+    def _n_threads(self) -> int:
+        return sum(self.client.nthreads().values())
 
     @contextmanager
     def _stage(
         self, task: Task[Any], shared: Any, label: str, n_tasks: int
-    ) -> Iterator[tuple[Callable[[Any], Future], Callable[[int], None]]]:
-        """Yield a function that submits an item's task, and one that advances the progress."""
+    ) -> Iterator[tuple[_Submit, Advance]]:
+        """Yield a function that submits bundles of items, and one that advances the progress."""
         if self._abandoned.is_set():
             raise RuntimeError("another part of this job has failed")
         key = uuid.uuid4().hex
@@ -139,12 +210,12 @@ class DaskExecutor(Executor):
         numbers = itertools.count()
         del pickled
 
-        def submit(item: Any) -> Future:
-            # In a partial, the item is safe from Dask, which would take lists and dicts apart.
-            call = functools.partial(_run, parcel, item)
-            return self.client.submit(
-                call, key=(f"{task.__name__.strip('_')}-{key}", next(numbers))
-            )
+        def submit(bundles: Sequence[Sequence[Any]]) -> list[Future]:
+            # In a partial, the items are safe from Dask, which would take lists and dicts apart.
+            calls = [functools.partial(_run, parcel, bundle) for bundle in bundles]
+            name = f"{task.__name__.strip('_')}-{key}"
+            keys = [(name, next(numbers)) for _ in calls]
+            return self.client.map(operator.call, calls, key=keys)
 
         watch = self.watcher if label and n_tasks else unwatched
         try:
@@ -164,12 +235,12 @@ def _unpack(parcel: _Parcel) -> tuple[Task[Any], Any, ThreadpoolController]:
     return task, shared, ThreadpoolController()
 
 
-def _run(parcel: _Parcel, item: Any) -> Any:
+def _run(parcel: _Parcel, bundle: Sequence[Any]) -> Any:
     task, shared, libraries = _unpack(parcel)
     # Dask already has a task on every core; BLAS and OpenMP threads would fight them.
     with libraries.limit(limits=1):
-        return task(shared, item)
+        return _add_all(task(shared, item) for item in bundle)
 
 
-def _add(*parts: Any) -> Any:
+def _add_all(parts: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, parts)

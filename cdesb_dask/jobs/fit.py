@@ -242,6 +242,10 @@ class HeldOutPredictor:
             matched=(imputed.labels.rows, imputed.matched) if imputed.matched else None,
         )
 
+    @property
+    def row_seconds(self) -> float:
+        return self.models[0].row_seconds
+
     def __call__(self, photometry: Photometry, rows: slice) -> dict[str, np.ndarray]:
         """Return the variables of a result for these `rows` of the catalogue."""
         photometry = self._as_fitted(photometry, rows)

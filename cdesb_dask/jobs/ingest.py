@@ -1,7 +1,7 @@
 """Copying a catalogue from the user's files into a Zarr store, piece by piece on the workers.
 
 The verb `ingest` keeps the store. Every other verb stages its input in the same way, into its
-scratch folder, so that its tasks can read any range of rows quickly.
+scratch folder, unless its tasks can read any range of rows quickly where they are.
 """
 
 import bisect
@@ -19,13 +19,16 @@ from cdesb_dask.catalogs.columns.names import kind_from_name
 from cdesb_dask.catalogs.tables import Source, Table, open_table
 from cdesb_dask.jobs.inputs import Catalog, announce, announce_columns, take_census
 from cdesb_dask.jobs.job import Job
-from cdesb_dask.numerics.executor import Executor
+from cdesb_dask.numerics.executor import Executor, block_seconds
 from cdesb_dask.stores.catalogs import create_catalog, is_catalog_store, write_catalog_shard
 from cdesb_dask.stores.disk import sync
+from cdesb_dask.stores.journal import Written
 from cdesb_dask.stores.manifest import fingerprint, is_intact, require_manifest
 from cdesb_dask.stores.output import Output, reclaim, resumable_if_damaged
-from cdesb_dask.stores.shards import MAX_SHARD_ROWS, Written, choose_shard_rows
+from cdesb_dask.stores.shard_writer import ShardWriter
+from cdesb_dask.stores.shards import MAX_SHARD_ROWS, choose_shard_rows
 
+_COPYING_SECONDS = 1e-6  # for each row, roughly
 log = logging.getLogger("cdesb")
 
 
@@ -59,7 +62,7 @@ def ingest(job: Job, source: Source, out: Path) -> None:
 
 
 def stage(job: Job, catalog: Catalog, path: Path) -> Catalog:
-    """Return the catalogue with the columns that it needs copied to a scratch store at `path`."""
+    """Return the catalogue, if need be with its columns copied to a scratch store at `path`."""
     names = list(dict.fromkeys([*catalog.columns.names, *catalog.other_columns]))
     table = staged(catalog.table, names, path, job.output.chunk_rows, job.executor)
     return replace(catalog, table=table, chunk_rows=job.output.chunk_rows)
@@ -68,8 +71,8 @@ def stage(job: Job, catalog: Catalog, path: Path) -> Catalog:
 def staged(
     table: Table, names: Sequence[str], path: Path, chunk_rows: int | None, executor: Executor
 ) -> Table:
-    """Return a scratch store at `path` with these columns, or the table itself if it is a store."""
-    if is_catalog_store(table):
+    """Return a scratch store at `path` with these columns, or the table if it is as quick."""
+    if table.is_addressable or is_catalog_store(table):
         return table
     write_catalog(table, names, path, chunk_rows, executor)
     return open_table(path)
@@ -94,13 +97,12 @@ def write_catalog(
         store = create_catalog(
             output, dtypes, table.n_rows, shard_rows, table.units, inputs=[inputs], **details
         )
-        tasks = _group_by_piece(store.pending(executor), table.piece_starts)
-        shared = table, list(dtypes), output.path
+        pending = store.pending(executor)
+        groups = _group_by_piece(pending, table.piece_starts)
+        seconds = block_seconds(pending, _COPYING_SECONDS) * len(pending) / max(len(groups), 1)
         label = f"Reading {Path(table.name).name}"
-        for number, receipts in executor.completed(_copy_shards, shared, tasks, label):
-            for shard, receipt in zip(tasks[number], receipts, strict=True):
-                store.record(shard, receipt)
-        store.finish()
+        store.write(executor, _copy_shards, (table, list(dtypes)), groups, label, seconds)
+        store.finish(executor)
 
 
 def promote(scratch: Path, output: Output) -> None:
@@ -143,13 +145,16 @@ def _group_by_piece(shards: list[slice], piece_starts: Sequence[int] | None) -> 
     return groups
 
 
-def _copy_shards(shared: tuple[Table, list[str], Path], shards: list[slice]) -> list[Written]:
-    table, names, store = shared
-    batches = table.batches(names, shards[0].start, shards[-1].stop)
-    return [
-        write_catalog_shard(store, shard, batch)
-        for shard, batch in zip(shards, _one_batch_per_shard(batches, shards), strict=True)
-    ]
+def _copy_shards(
+    shared: tuple[ShardWriter, tuple[Table, list[str]]], shards: list[slice]
+) -> Written:
+    writer, (table, names) = shared
+    batches = _one_batch_per_shard(table.batches(names, shards[0].start, shards[-1].stop), shards)
+    written = (
+        write_catalog_shard(writer, shard, batch)
+        for shard, batch in zip(shards, batches, strict=True)
+    )
+    return sum(written, Written())
 
 
 def _one_batch_per_shard(

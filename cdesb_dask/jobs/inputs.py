@@ -12,18 +12,13 @@ from cdesb_dask.catalogs.columns import Columns, blank_warnings, choose_columns,
 from cdesb_dask.catalogs.tables import Table
 from cdesb_dask.catalogs.where import Where
 from cdesb_dask.errors import InputError
-from cdesb_dask.numerics.executor import SERIAL, Executor, row_blocks
+from cdesb_dask.numerics.executor import READING_SECONDS, Executor, block_seconds, row_blocks
 from cdesb_dask.options.columns import NONE, ColumnSettings
 from cdesb_dask.photometry.measurements import Photometry
 from cdesb_dask.record import SettingsRecord
 from cdesb_dask.stores.catalogs import is_catalog_store, remembered_columns
 from cdesb_dask.stores.manifest import fingerprint
 from cdesb_dask.stores.shards import MAX_SHARD_ROWS
-
-# Counting one chunk costs a worker no more than its task costs the scheduler. So a task of the
-# census takes several chunks, as long as that leaves enough tasks to share among the workers.
-_MIN_CENSUS_TASKS = 16
-_MAX_CHUNKS_PER_TASK = 8
 
 log = logging.getLogger("cdesb")
 
@@ -37,7 +32,7 @@ class Catalog:
     name
         The name by which the user knows the catalogue.
     table
-        The user's files at first. `ingest.stage` replaces them with a copy that is quick to read.
+        The user's files at first. `ingest.stage` may put a copy that is quicker in their place.
     columns
         The photometry, the redshift, the id and the columns to keep.
     chunk_rows
@@ -62,6 +57,11 @@ class Catalog:
     @property
     def chunks(self) -> list[slice]:
         return row_blocks(self.table.n_rows, self.chunk_rows or MAX_SHARD_ROWS)
+
+    @property
+    def chunk_seconds(self) -> float:
+        """Roughly how long it takes to read a chunk."""
+        return block_seconds(self.chunks, READING_SECONDS)
 
     def read(self, names: Iterable[str], rows: slice) -> dict[str, np.ndarray]:
         return self.table.read(names, rows.start, rows.stop)
@@ -230,14 +230,9 @@ def announce_columns(catalog: Catalog) -> None:
 
 def take_census(catalog: Catalog, executor: Executor) -> Census:
     """Read the whole catalogue once, and count what is missing from it."""
-    chunks = catalog.chunks
-    chunks_per_task = int(np.clip(len(chunks) // _MIN_CENSUS_TASKS, 1, _MAX_CHUNKS_PER_TASK))
-    tasks = [chunks[block] for block in row_blocks(len(chunks), chunks_per_task)]
-    return executor.sum(_census_of_chunks, catalog, tasks, "Checking the rows")
-
-
-def _census_of_chunks(catalog: Catalog, chunks: list[slice]) -> Census:
-    return SERIAL.sum(Census.of_rows, catalog, chunks)
+    return executor.sum(
+        Census.of_rows, catalog, catalog.chunks, "Checking the rows", catalog.chunk_seconds
+    )
 
 
 def announce(census: Census, catalog: Catalog) -> None:

@@ -7,12 +7,11 @@ needs, since that would delay every small prediction.
 import errno
 import logging
 import shutil
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -25,11 +24,12 @@ from cdesb_dask.jobs.ingest import stage
 from cdesb_dask.jobs.inputs import Catalog, announce, unlabeled_input
 from cdesb_dask.jobs.job import Job
 from cdesb_dask.model import Model
-from cdesb_dask.numerics.executor import row_blocks
+from cdesb_dask.numerics.executor import block_seconds, row_blocks
 from cdesb_dask.numerics.flags import Flag, count_flag_values, flag_counts
 from cdesb_dask.photometry.measurements import Photometry
 from cdesb_dask.stores.catalogs import check_rows
 from cdesb_dask.stores.disk import DiskFullError
+from cdesb_dask.stores.journal import Written
 from cdesb_dask.stores.manifest import find_manifest, fingerprint
 from cdesb_dask.stores.models import StoredModel
 from cdesb_dask.stores.output import Output
@@ -40,26 +40,32 @@ from cdesb_dask.stores.results import (
     shorten_means,
     stored_row_bytes,
 )
+from cdesb_dask.stores.shard_writer import CHUNK_ROWS, ShardWriter
 from cdesb_dask.stores.shards import (
-    CHUNK_ROWS,
     ShardedStore,
     Variable,
-    Written,
     array_names,
     choose_shard_rows,
     grid_array,
-    write_shard,
 )
 from cdesb_dask.version import __version__
 
 if TYPE_CHECKING:  # N(z) and SciPy's functions would delay a small job
     from cdesb_dask.jobs.nz.gathering import Gatherer
 
-# Takes photometry and the range of the catalogue that it is from, and returns a result's arrays.
-Predictor = Callable[[Photometry, slice], dict[str, np.ndarray]]
-
 _PIECE_ROWS = 4 * CHUNK_ROWS  # rows predicted at once, which bounds a task's memory
 log = logging.getLogger("cdesb")
+
+
+class Predictor(Protocol):
+    """Turns photometry, from these `rows` of the catalogue, into a result's arrays."""
+
+    @property
+    def row_seconds(self) -> float:
+        """Roughly how long a galaxy takes."""
+        ...
+
+    def __call__(self, photometry: Photometry, rows: slice) -> dict[str, np.ndarray]: ...
 
 
 def predict(job: Job, stored: StoredModel, source: Source, out: Path) -> None:
@@ -128,6 +134,10 @@ class ModelPredictor:
     model: Model
     keep_pdf: bool = True
 
+    @property
+    def row_seconds(self) -> float:
+        return self.model.row_seconds
+
     def __call__(self, photometry: Photometry, rows: slice) -> dict[str, np.ndarray]:
         return self.model.predict(photometry, self.keep_pdf)
 
@@ -175,9 +185,15 @@ class ResultPlan:
 
     def pieces(self, rows: slice) -> Iterator[dict[str, np.ndarray]]:
         """Yield the result's arrays for these rows, a few thousand at a time."""
-        photometry = self.catalog.photometry(rows)
-        carried = self._carried(rows)
-        outside_cut = ~self.catalog.passes_cut(rows)
+        columns, cut = self.catalog.columns, self.catalog.cut
+        ids = [columns.id] if columns.id else []
+        names = *columns.photometry_names, *ids, *self.kept, *(cut.names if cut else ())
+        batch = self.catalog.read(names, rows)
+        photometry = columns.photometry(batch)
+        carried = {name: batch[column] for column, name in self.kept.items()}
+        carried["id"] = batch[columns.id] if columns.id else np.arange(rows.start, rows.stop)
+        outside_cut = ~cut.mask(batch) if cut else np.zeros(len(photometry), bool)
+        del batch
         for piece in row_blocks(len(photometry), _PIECE_ROWS):
             rows_in_catalog = slice(rows.start + piece.start, rows.start + piece.stop)
             result = self.predictor(photometry[piece], rows_in_catalog)
@@ -190,10 +206,7 @@ class ResultPlan:
             compact(piece["pdf"], self.z)
         elif self.storage == "mixture":
             shorten_means(piece["mixture_mean"])
-        return {
-            name: piece[name].astype(variable.dtype, copy=False) if variable.across else piece[name]
-            for name, variable in self.variables.items()
-        }
+        return {name: piece[name] for name in self.variables}
 
     def in_memory(self) -> dict[str, np.ndarray]:
         """Predict the whole catalogue in this process, and return each variable's array."""
@@ -207,15 +220,6 @@ class ResultPlan:
                     values[start:stop] = piece[name]
                 start = stop
         return arrays
-
-    def _carried(self, rows: slice) -> dict[str, np.ndarray]:
-        """Read the id and the kept columns, and return them by their names in the result."""
-        kept = self.kept
-        id_column = self.catalog.columns.id
-        batch = self.catalog.read([*kept, id_column] if id_column else [*kept], rows)
-        carried = {name: batch[column] for column, name in kept.items()}
-        carried["id"] = batch[id_column] if id_column else np.arange(rows.start, rows.stop)
-        return carried
 
 
 def kept_names(columns: Columns, storage: Storage, extra: Iterable[str] = ()) -> dict[str, str]:
@@ -244,40 +248,31 @@ def write_result(job: Job, plan: ResultPlan, output: Output, **details: Any) -> 
         **details,
     )
     pending = store.pending(job.executor)
-    if store.done:
-        log.info("%d of %d shards were finished already.", len(store.done), len(store.shards))
-    shared = plan, output.path, output.manifest.job
-    label = f"Writing {output.path.name}"
-    for number, written in job.executor.completed(_predict_shard, shared, pending, label):
-        store.record(pending[number], written)
-    totals: Counter[str] = Counter()
-    for written in store.done.values():
-        totals.update(written.counts)
-    store.finish(flags=dict(totals))
+    if n_done := len(store.shards) - len(pending):
+        log.info("%d of %d shards were finished already.", n_done, len(store.shards))
+    seconds = block_seconds(pending, plan.predictor.row_seconds)
+    store.write(job.executor, _predict_shard, plan, pending, f"Writing {output.path.name}", seconds)
+    store.finish(job.executor, flags=store.written.counts)
 
 
-def _predict_shard(shared: tuple[ResultPlan, Path, str], rows: slice) -> Written:
+def _predict_shard(shared: tuple[ShardWriter, ResultPlan], rows: slice) -> Written:
     """Write one shard, and count how many of its galaxies have each flag."""
-    plan, store, identity = shared
-    flags = []
-    gathered = []
+    writer, plan = shared
+    counts: dict[str, int] = {}
 
     def pieces() -> Iterator[dict[str, np.ndarray]]:
+        flags, gathered = [], []
         for piece in plan.pieces(rows):
             flags.append(piece["flag"])
             if plan.gatherer:
                 gathered.append(plan.gatherer.stacker.of_piece(piece))
             yield plan.stored(piece)
         check_rows(plan.catalog.table, rows)
-        # A task can outlive its driver, and by then the store may be another job's.
-        manifest = find_manifest(store)
-        if manifest is None or manifest.job != identity:
-            raise RuntimeError(f"{store} was removed or taken over while it was being written")
+        counts.update(flag_counts(count_flag_values(np.concatenate(flags))))
+        if plan.gatherer:  # before the shard counts as finished, as its densities may not be stored
+            plan.gatherer.keep(rows, gathered)
 
-    receipt = write_shard(store, rows, pieces())
-    if plan.gatherer:
-        plan.gatherer.keep(rows, gathered)
-    return Written(receipt, flag_counts(count_flag_values(np.concatenate(flags))))
+    return writer.write(rows, pieces(), counts)
 
 
 def _check_space(plan: ResultPlan, folder: Path) -> None:

@@ -42,7 +42,9 @@ def sample_and_search(
     With them comes what each search finds in the same pass.
     """
     if catalog.cut:
-        n_usable = executor.sum(_count_passing, catalog, catalog.chunks)
+        n_usable = executor.sum(
+            _count_passing, catalog, catalog.chunks, seconds=catalog.chunk_seconds
+        )
         if n_usable < MIN_ROWS:
             raise InputError(
                 f"--unlabeled-where leaves {n_usable} usable rows of {catalog.name}, and a fit "
@@ -53,7 +55,9 @@ def sample_and_search(
     # more than are wanted, so that the sample never falls short.
     max_key = (wanted + 10 * math.sqrt(wanted)) / n_usable
     shared = catalog, seed, max_key, searches
-    drawn = executor.sum(_draw, shared, catalog.chunks, "Sampling unlabeled rows")
+    drawn = executor.sum(
+        _draw, shared, catalog.chunks, "Sampling unlabeled rows", catalog.chunk_seconds
+    )
     rows = np.concatenate(drawn.rows)
     order = np.argsort(row_uniform(seed, "unlabeled", rows))[:wanted]
     return rows[order], Photometry.concatenate(drawn.photometry)[order], drawn.matches
@@ -67,7 +71,9 @@ def stream_unsampled(
     rest = _Unsampled(catalog, features, seed, last_sampled_key)
     streams: Streams = {}
     for split in (Split.VALIDATION, Split.TEST):
-        counts = executor.map(_count_unsampled, (rest, split), catalog.chunks)
+        counts = executor.map(
+            _count_unsampled, (rest, split), catalog.chunks, seconds=catalog.chunk_seconds
+        )
         streams[split] = [
             Stream(partial(rest.inputs, split, rows), count)
             for rows, count in zip(catalog.chunks, counts, strict=True)

@@ -6,12 +6,17 @@ import numpy as np
 
 from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.job import Job
+from cdesb_dask.numerics.executor import block_seconds
 from cdesb_dask.simulator import draw
 from cdesb_dask.stores.catalogs import create_catalog, write_catalog_shard
+from cdesb_dask.stores.journal import Written
 from cdesb_dask.stores.manifest import fingerprint, is_intact
 from cdesb_dask.stores.output import Output
-from cdesb_dask.stores.shards import MAX_SHARD_ROWS, Written, choose_shard_rows
+from cdesb_dask.stores.shard_writer import ShardWriter
+from cdesb_dask.stores.shards import MAX_SHARD_ROWS, choose_shard_rows
 from cdesb_dask.version import __version__
+
+_DRAWING_SECONDS = 1e-5  # for each galaxy, roughly
 
 
 def simulate(job: Job, n_labeled: int, n_unlabeled: int, out: Path) -> None:
@@ -41,10 +46,9 @@ def _write_catalog(job: Job, output: Output, n_rows: int) -> None:
     shard_rows = choose_shard_rows(n_rows, job.output.chunk_rows or MAX_SHARD_ROWS)
     store = create_catalog(output, dtypes, n_rows, shard_rows, settings={"seed": seed})
     pending = store.pending(job.executor)
-    shared = output.path, seed
-    for number, written in job.executor.completed(_write_shard, shared, pending, f"Drawing {name}"):
-        store.record(pending[number], written)
-    store.finish()
+    seconds = block_seconds(pending, _DRAWING_SECONDS)
+    store.write(job.executor, _write_shard, seed, pending, f"Drawing {name}", seconds)
+    store.finish(job.executor)
 
 
 def _draw_columns(name: str, rows: slice, seed: int) -> dict[str, np.ndarray]:
@@ -56,6 +60,6 @@ def _draw_columns(name: str, rows: slice, seed: int) -> dict[str, np.ndarray]:
     return columns
 
 
-def _write_shard(shared: tuple[Path, int], rows: slice) -> Written:
-    store, seed = shared
-    return write_catalog_shard(store, rows, _draw_columns(store.name, rows, seed))
+def _write_shard(shared: tuple[ShardWriter, int], rows: slice) -> Written:
+    writer, seed = shared
+    return write_catalog_shard(writer, rows, _draw_columns(writer.path.name, rows, seed))

@@ -21,6 +21,9 @@ class Executor:
 
     `task` is a module-level function. `shared` may be large: it reaches each worker once.
     `items` and results should be small. A `label` names the work in a progress bar.
+
+    `seconds` is roughly how long one item takes. If it is given, a cluster may join neighbouring
+    items in one task, so that its scheduler keeps up with its workers.
     """
 
     def with_scratch(self, folder: Path) -> "Executor":
@@ -34,13 +37,25 @@ class Executor:
         return enumerate(task(shared, item) for item in items)
 
     def map(
-        self, task: Task[Result], shared: Any, items: Sequence[Any], label: str = ""
+        self,
+        task: Task[Result],
+        shared: Any,
+        items: Sequence[Any],
+        label: str = "",
+        seconds: float = 0,
     ) -> list[Result]:
         """Return the results in the order of `items`."""
         results = dict(self.completed(task, shared, items, label))
         return [results[position] for position in range(len(items))]
 
-    def sum(self, task: Task[Result], shared: Any, items: Sequence[Any], label: str = "") -> Result:
+    def sum(
+        self,
+        task: Task[Result],
+        shared: Any,
+        items: Sequence[Any],
+        label: str = "",
+        seconds: float = 0,
+    ) -> Result:
         """Add up the results, which support `+`, where they are computed."""
         results = (result for _, result in self.completed(task, shared, items, label))
         return functools.reduce(operator.add, results)
@@ -55,6 +70,12 @@ class Executor:
 
 
 SERIAL = Executor()
+READING_SECONDS = 2e-7  # roughly, to read and check the few columns of one row
+
+
+def block_seconds(blocks: Sequence[slice], row_seconds: float) -> float:
+    """Return roughly how long one of these blocks of rows takes, opening its files included."""
+    return 0.005 + (row_seconds * (blocks[0].stop - blocks[0].start) if blocks else 0)
 
 
 def row_blocks(n_rows: int, block_rows: int) -> list[slice]:

@@ -13,9 +13,11 @@ from cdesb_dask.catalogs.columns import Columns
 from cdesb_dask.catalogs.tables import Table
 from cdesb_dask.errors import InputError
 from cdesb_dask.stores.disk import LostDataError
+from cdesb_dask.stores.journal import Written
 from cdesb_dask.stores.manifest import find_manifest, is_unfinished, require_manifest
 from cdesb_dask.stores.output import Output
-from cdesb_dask.stores.shards import ShardedStore, Variable, Written, array_names, write_shard
+from cdesb_dask.stores.shard_writer import ShardWriter
+from cdesb_dask.stores.shards import ShardedStore, Variable, array_names
 
 
 def create_catalog(
@@ -37,10 +39,12 @@ def create_catalog(
     )
 
 
-def write_catalog_shard(store: Path, rows: slice, batch: Mapping[str, np.ndarray]) -> Written:
+def write_catalog_shard(
+    writer: ShardWriter, rows: slice, batch: Mapping[str, np.ndarray]
+) -> Written:
     """Write one shard of every column; `batch` has them in the catalogue's order."""
     arrays = {name: batch[column] for column, name in array_names(batch).items()}
-    return Written(write_shard(store, rows, [arrays]))
+    return writer.write(rows, [arrays])
 
 
 def check_rows(table: Table, rows: slice = slice(None)) -> None:
@@ -48,6 +52,8 @@ def check_rows(table: Table, rows: slice = slice(None)) -> None:
 
     Call it after reading them, since Zarr reads a missing chunk as fill values without an error.
     """
+    if table.is_addressable:  # the user's own files, whose reader notices any loss
+        return
     store = table.paths[0]
     manifest = find_manifest(store)
     if manifest is None:

@@ -4,13 +4,13 @@ import math
 from pathlib import Path
 from typing import Any
 
+from cdesb_dask.stores.journal import Journal
 from cdesb_dask.stores.manifest import (
     find_manifest,
     is_unfinished,
     require_manifest,
 )
 from cdesb_dask.stores.models import load_model, load_record
-from cdesb_dask.stores.shards import read_journal
 
 
 def describe_store(path: Path) -> dict[str, Any] | None:
@@ -20,7 +20,7 @@ def describe_store(path: Path) -> dict[str, Any] | None:
         state = {"kind": manifest.kind if manifest else "job", "status": "unfinished"}
         if manifest and "shard_rows" in manifest.details:
             n_shards = math.ceil(manifest.details["n_rows"] / manifest.details["shard_rows"])
-            state["shards"] = f"{len(read_journal(path))} of {n_shards} written"
+            state["shards"] = f"{len(Journal(path).starts())} of {n_shards} written"
         return state | {"remedy": "Repeat the command that wrote it, to resume."}
     if manifest is None:
         return None

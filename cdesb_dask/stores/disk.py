@@ -14,6 +14,7 @@ from typing import BinaryIO
 
 import google_crc32c
 
+FILE_SECONDS = 1e-3  # roughly what it takes to open, and to read or sync, a small file
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NUMPY_SHORT_WRITE = re.compile(r"\d+ requested and \d+ written|Not enough free space")
 
@@ -120,6 +121,12 @@ class Receipt:
     size: int = 0
     checksum: int = 0
 
+    @staticmethod
+    def of(name: str, size: int, crc: int) -> "Receipt":
+        """Return the receipt of one file, given its path within the store and its CRC-32C."""
+        # The name is hashed too, so that two files cannot change places unnoticed.
+        return Receipt(size, int.from_bytes(hashlib.sha256(f"{name} {crc}".encode()).digest()[:6]))
+
     def __add__(self, other: "Receipt") -> "Receipt":
         return Receipt(self.size + other.size, (self.checksum + other.checksum) % 2**48)
 
@@ -137,5 +144,4 @@ def _of_file(folder: Path, name: str) -> Receipt:
             size = file.tell()
     except FileNotFoundError:
         return Receipt()
-    # The name is hashed too, so that two files cannot change places unnoticed.
-    return Receipt(size, int.from_bytes(hashlib.sha256(f"{name} {crc}".encode()).digest()[:6]))
+    return Receipt.of(name, size, crc)

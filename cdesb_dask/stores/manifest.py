@@ -6,21 +6,22 @@ NetCDF. Other folders hold it in a file of its own.
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from cdesb_dask.errors import InputError
-from cdesb_dask.numerics.executor import Executor, row_blocks
-from cdesb_dask.stores.disk import read_receipt, whole_file
+from cdesb_dask.numerics.executor import Executor
+from cdesb_dask.stores.disk import FILE_SECONDS, read_receipt, whole_file
 
 FORMAT_VERSION = 3
 MANIFEST_FILE = "cdesb.json"
 WORK_FOLDER = ".cdesb-work"
 _ZARR_FILE = "zarr.json"
 _ZARR_KINDS = ("catalog", "result", "nz")
-_FILES_PER_TASK = 32
+_BYTES_PER_SECOND = 1e9  # roughly, for reading and checking a file
 
 
 @dataclass(frozen=True)
@@ -135,8 +136,12 @@ def is_intact(folder: Path, job: str, executor: Executor) -> bool:
     if manifest is None or not manifest.complete or manifest.job != job:
         return False
     names = stored_files(folder, manifest.entries)
-    groups = [names[block] for block in row_blocks(len(names), _FILES_PER_TASK)] or [[]]
-    receipt = executor.sum(read_receipt, folder, groups, f"Checking {folder.name}")
+    if not names:
+        return False
+    n_bytes = sum(size or 0 for size in manifest.entries.values())
+    seconds = FILE_SECONDS + n_bytes / len(names) / _BYTES_PER_SECOND
+    files = [[name] for name in names]
+    receipt = executor.sum(read_receipt, folder, files, f"Checking {folder.name}", seconds)
     return f"{receipt.checksum:x}" == manifest.checksum
 
 
@@ -168,16 +173,24 @@ def stored_bytes(entry: Path) -> int:
 def stored_files(folder: Path, entries: Iterable[str]) -> list[str]:
     """Name the files among the entries, and those of the Zarr arrays among them."""
     files = []
-    for entry in (folder / name for name in entries):
-        if entry.is_file():
+    for entry in entries:
+        if (folder / entry).is_file():
             files.append(entry)
-        elif chunks := _chunks(entry):
-            files += [entry / _ZARR_FILE, *chunks]
-    return [file.relative_to(folder).as_posix() for file in files]
+        elif chunks := _chunks(folder / entry):
+            files += [f"{entry}/{name}" for name in (_ZARR_FILE, *(chunk.name for chunk in chunks))]
+    return files
 
 
-def _chunks(array: Path) -> list[Path]:
-    return [chunk for chunk in array.glob("c.*") if chunk.suffix[1:].isdigit()]
+def _chunks(array: Path) -> list[os.DirEntry[str]]:
+    """List an array's chunks. There may be thousands, for which `Path` objects would be slow."""
+    if not array.is_dir():
+        return []
+    with os.scandir(array) as entries:
+        return [
+            entry
+            for entry in entries
+            if entry.name.startswith("c.") and entry.name.rpartition(".")[2].isdigit()
+        ]
 
 
 def fingerprint(*parts: Any) -> str:

@@ -9,7 +9,7 @@ import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -69,10 +69,16 @@ class Output:
         """Claim a store inside this folder. Files that the user has put there stay."""
         return reclaim(self.path / name, kind, job)
 
-    def finish(self, receipt: Receipt | None = None, **details: Any) -> None:
+    def finish(
+        self,
+        receipt: Receipt | None = None,
+        sizes: Mapping[str, int | None] | None = None,
+        **details: Any,
+    ) -> None:
         """Mark the folder complete, noting sizes and a checksum by which to detect damage.
 
         `receipt` is that of all its files, if they are on the disk and have been read already.
+        `sizes` are the bytes of each entry, if those have just been measured.
         """
         if receipt is None:
             names = stored_files(self.path, self.manifest.entries)
@@ -83,13 +89,14 @@ class Output:
         sync([self.path, self.path.parent])
         finished = replace(
             self.manifest,
-            entries={name: self._size(name) for name in self.manifest.entries},
+            entries=dict(sizes or {name: self._size(name) for name in self.manifest.entries}),
             details=self.manifest.details | details,
             complete=True,
             checksum=f"{receipt.checksum:x}",
         )
-        with resumable_if_damaged():
-            check_entries(self.path, finished)
+        if not sizes:
+            with resumable_if_damaged():
+                check_entries(self.path, finished)
         finished.write(self.path)
         self.manifest = finished
 
@@ -215,11 +222,12 @@ def _admit(
         foreign &= {*beside_others, MANIFEST_FILE}
     elif existing:
         foreign = set()
-    for source in (source.resolve() for source in inputs):
-        inside = any(
-            source.is_relative_to((path / name).resolve()) for name in [*our_entries, WORK_FOLDER]
-        )
-        if inside or (path.resolve().is_relative_to(source) and find_manifest(source)):
+    # As text, since a catalogue may have thousands of files.
+    ours = tuple(f"{(path / name).resolve()}{os.sep}" for name in [*our_entries, WORK_FOLDER])
+    resolved = f"{path.resolve()}{os.sep}"
+    for source in map(os.path.realpath, inputs):
+        is_inside = f"{source}{os.sep}".startswith(ours)
+        if is_inside or (resolved.startswith(source + os.sep) and find_manifest(Path(source))):
             raise InputError(f"The output {path} would disturb the input {source}. Change --out.")
     if foreign:
         raise InputError(

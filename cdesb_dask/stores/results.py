@@ -11,7 +11,8 @@ from cdesb_dask.density.gaussians import MIXTURE, N_GAUSSIANS
 from cdesb_dask.numerics.flags import Flag, Split
 from cdesb_dask.stores.manifest import require_manifest
 from cdesb_dask.stores.result_reader import ResultReader
-from cdesb_dask.stores.shards import COMPRESSOR, Variable
+from cdesb_dask.stores.shard_writer import COMPRESSOR
+from cdesb_dask.stores.shards import Variable
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -13,7 +13,7 @@ import xarray as xr
 
 import cdesb_dask
 from cdesb_dask.numerics.flags import Flag
-from cdesb_dask.stores.shards import read_journal
+from cdesb_dask.stores.journal import Journal
 
 SHARD_ROWS = 6  # so many shards that a job can be caught halfway
 
@@ -48,14 +48,14 @@ def assert_undisturbed(out, job):
 
 def test_a_worker_killed_during_predict(cdesb, job, tmp_path):
     command = cdesb(*predicting(job, tmp_path))
-    command.wait_until(lambda: len(read_journal(tmp_path)) >= 3)
+    command.wait_until(lambda: len(Journal(tmp_path).starts()) >= 3)
     sockets = [
         s for p in [psutil.Process(command.pid), *command.family()] for s in p.net_connections()
     ]
     assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
     for worker in command.workers():
         worker.kill()
-    assert len(read_journal(tmp_path)) < 900 / SHARD_ROWS
+    assert len(Journal(tmp_path).starts()) < 900 / SHARD_ROWS
     command.finish()
     assert_undisturbed(tmp_path, job)
 
@@ -72,7 +72,7 @@ def test_a_worker_killed_during_fit(cdesb, job, tmp_path, quick):
 @pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
 def test_a_stopped_driver_resumes_and_redoes_no_finished_shard(cdesb, job, tmp_path, sent, code):
     command = cdesb(*predicting(job, tmp_path))
-    command.wait_until(lambda: len(read_journal(tmp_path)) >= 3)
+    command.wait_until(lambda: len(Journal(tmp_path).starts()) >= 3)
     family = command.family()
     command.send_signal(sent)
     command.finish(code)
@@ -89,7 +89,7 @@ def test_a_stopped_driver_resumes_and_redoes_no_finished_shard(cdesb, job, tmp_p
         with pytest.raises(cdesb_dask.InputError, match="cannot be resumed"):
             cdesb_dask.predict(job.model, catalog, tmp_path, **options)
 
-    done = [tmp_path / "pdf" / f"c.{start // SHARD_ROWS}.0" for start in read_journal(tmp_path)]
+    done = [tmp_path / "pdf" / f"c.{start // SHARD_ROWS}.0" for start in Journal(tmp_path).starts()]
     written = [file.stat().st_mtime_ns for file in done]
     again = ["--overwrite"] if sent == signal.SIGINT else []
     assert "Resuming" in cdesb(*predicting(job, tmp_path, chunk_rows=500), *again).finish()
@@ -128,7 +128,7 @@ def test_an_interrupted_run_keeps_its_fit(cdesb, job, tmp_path, quick):
     options = [f"--{n.replace('_', '-')}={v}".removesuffix("=True") for n, v in quick.items()]
     arguments = "run", job.labeled, job.unlabeled, "--out", tmp_path, "--chunk-rows", 60, *options
     command = cdesb(*arguments)
-    command.wait_until(lambda: len(read_journal(tmp_path / "pz.zarr")) >= 2)
+    command.wait_until(lambda: len(Journal(tmp_path / "pz.zarr").starts()) >= 2)
     command.kill()
     command.finish(-9)
     output = cdesb(*arguments).finish()

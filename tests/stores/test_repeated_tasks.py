@@ -6,9 +6,11 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from cdesb_dask.numerics.executor import SERIAL
+from cdesb_dask.stores.journal import Journal
 from cdesb_dask.stores.manifest import is_intact
 from cdesb_dask.stores.output import claim
-from cdesb_dask.stores.shards import CHUNK_ROWS, ShardedStore, Variable, Written, write_shard
+from cdesb_dask.stores.shard_writer import CHUNK_ROWS
+from cdesb_dask.stores.shards import ShardedStore, Variable
 
 N_ROWS = CHUNK_ROWS + 50
 ROWS = slice(0, N_ROWS)
@@ -46,37 +48,37 @@ def assert_holds(path, expected):
 
 
 def test_a_late_copy_changes_no_finished_shard(store, tmp_path):
-    receipt = write_shard(tmp_path, ROWS, [arrays()])
-    store.record(ROWS, Written(receipt))
-    assert write_shard(tmp_path, ROWS, [arrays(1)]) == receipt
-    store.finish()
-    (tmp_path / ".cdesb-work/shards.jsonl").unlink()
-    assert write_shard(tmp_path, ROWS, [arrays(2)]) == receipt
+    store.written = store.writer.write(ROWS, [arrays()])
+    assert store.writer.write(ROWS, [arrays(1)]) == store.written
+    store.finish(SERIAL)
+    Journal(tmp_path).remove(0)
+    with pytest.raises(RuntimeError, match="taken over"):
+        store.writer.write(ROWS, [arrays(2)])
     assert_holds(tmp_path, arrays())
 
 
 def test_a_copy_that_is_overtaken_changes_nothing(store, tmp_path):
     def slow_pieces():
         yield {name: values[:CHUNK_ROWS] for name, values in arrays(1).items()}
-        store.record(ROWS, Written(write_shard(tmp_path, ROWS, [arrays()])))
+        store.writer.write(ROWS, [arrays()])
         yield {name: values[CHUNK_ROWS:] for name, values in arrays(1).items()}
 
-    write_shard(tmp_path, ROWS, slow_pieces())
-    store.finish()
+    store.written = store.writer.write(ROWS, slow_pieces())
+    store.finish(SERIAL)
     assert_holds(tmp_path, arrays())
 
 
-@pytest.mark.parametrize("name", VARIABLES)
-def test_a_copy_that_fails_as_it_writes_truncates_nothing(store, tmp_path, size_limit, name):
-    receipt = write_shard(tmp_path, ROWS, [arrays()])
+def test_a_copy_that_fails_as_it_writes_truncates_nothing(store, tmp_path, size_limit):
+    store.written = store.writer.write(ROWS, [arrays()])
+    Journal(tmp_path).remove(0)  # as if the first copy had yet to record it
     with pytest.raises(OSError, match="too large"), size_limit(100):
-        write_shard(tmp_path, ROWS, [{name: arrays()[name]}])
-    store.record(ROWS, Written(receipt))
-    store.finish()
+        store.writer.write(ROWS, [arrays(1)])
+    store.finish(SERIAL)
     assert_holds(tmp_path, arrays())
 
 
 def test_files_that_were_never_recorded_are_replaced(store, tmp_path):
-    write_shard(tmp_path, ROWS, [arrays(1)])
-    write_shard(tmp_path, ROWS, [arrays()])
+    store.writer.write(ROWS, [arrays(1)])
+    Journal(tmp_path).remove(0)
+    store.writer.write(ROWS, [arrays()])
     assert_array_equal(zarr.open_array(tmp_path / "pdf")[:], arrays()["pdf"])

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cdesb_dask
@@ -15,8 +16,11 @@ from cdesb_dask.jobs import ingest, predict, run, simulate
 from cdesb_dask.jobs.job import Job
 from cdesb_dask.options import groups
 from cdesb_dask.stores.disk import LostDataError, explaining_full_disk
+from cdesb_dask.stores.journal import Journal
+from cdesb_dask.stores.models import load_model
 from cdesb_dask.stores.output import Output
-from cdesb_dask.stores.shards import ShardedStore, read_journal
+from cdesb_dask.stores.shard_writer import ShardWriter
+from cdesb_dask.stores.shards import ShardedStore
 
 STAGED = ".cdesb-work/catalog.zarr"
 
@@ -58,7 +62,8 @@ def interrupted(owner, step):
 
 @pytest.fixture(scope="module")
 def jobs(small_job, quick):
-    """Each verb, run in this process."""
+    """Each verb, run in this process. Catalogues in memory are staged, as Parquet files are not."""
+    labeled, unlabeled = map(pd.read_parquet, (small_job.labeled, small_job.unlabeled))
     small, rows = small_job, {"chunk_rows": 300}
     plain, quickly = Job.of(groups.RunOptions, rows), Job.of(groups.RunOptions, rows | quick)
 
@@ -67,10 +72,10 @@ def jobs(small_job, quick):
             (folder / name).write_text("a stand-in")
 
     return {
-        "predict": lambda out: predict.predict(plain, small.model, small.unlabeled, out),
+        "predict": lambda out: predict.predict(plain, load_model(small.model), unlabeled, out),
         "ingest": lambda out: ingest.ingest(plain, small.unlabeled, out),
         "simulate": lambda out: simulate.simulate(plain, 500, 700, out),
-        "fit": lambda out: run.fit(quickly, small.labeled, small.unlabeled, out),
+        "fit": lambda out: run.fit(quickly, labeled, unlabeled, out),
         "run": lambda out: run.run(quickly, small.labeled, small.unlabeled, out, report),
     }
 
@@ -107,8 +112,8 @@ def stop_short(jobs, verb, out, monkeypatch):
         ("predict", "pdf/zarr.json", zero),
         ("predict", "z/c.0", remove),
         ("predict", ".cdesb-work", remove),
-        ("predict", ".cdesb-work/shards.jsonl", zero),
-        ("predict", ".cdesb-work/shards.jsonl", truncate),
+        ("predict", ".cdesb-work/journal/300", zero),
+        ("predict", ".cdesb-work/journal/0", truncate),
         ("predict", f"{STAGED}/mag_r/c.0", remove),
         ("predict", f"{STAGED}/zarr.json", zero),
         ("ingest", f"{STAGED}/mag_r/c.1", remove),
@@ -137,9 +142,9 @@ def test_what_is_lost_before_a_resume_is_redone(
 def test_only_the_lost_shard_is_redone(jobs, tmp_path, monkeypatch, caplog):
     stop_short(jobs, "predict", tmp_path, monkeypatch)
     remove(tmp_path / "z_mean/c.1")
-    redone, write = [], predict.write_shard
+    redone, write = [], ShardWriter.write
     monkeypatch.setattr(
-        predict, "write_shard", lambda *arguments: redone.append(arguments[1]) or write(*arguments)
+        ShardWriter, "write", lambda *arguments: redone.append(arguments[1]) or write(*arguments)
     )
     jobs["predict"](tmp_path)
     assert redone == [slice(300, 600)]
@@ -176,7 +181,7 @@ def test_an_ingest_that_stopped_while_moving_its_store_resumes(jobs, undisturbed
 def test_a_loss_during_a_job_stops_it_short_of_complete(
     jobs, undisturbed, tmp_path, monkeypatch, verb, once_written, file
 ):
-    record = ShardedStore.record
+    record = Journal.add
 
     def record_and_lose(*arguments):
         record(*arguments)
@@ -184,7 +189,7 @@ def test_a_loss_during_a_job_stops_it_short_of_complete(
             (tmp_path / file).unlink(missing_ok=True)
 
     with monkeypatch.context() as patch, pytest.raises(LostDataError, match="Repeat the command"):
-        patch.setattr(ShardedStore, "record", record_and_lose)
+        patch.setattr(Journal, "add", record_and_lose)
         jobs[verb](tmp_path)
     assert cdesb_dask.info(tmp_path)["status"] == "unfinished"
     jobs[verb](tmp_path)
@@ -210,23 +215,17 @@ def test_a_folder_is_complete_only_if_its_parts_are(undisturbed, tmp_path, verb,
 
 @pytest.mark.parametrize("verb", ["predict", "ingest", "simulate", "fit", "run"])
 def test_every_file_of_a_store_is_synced(jobs, tmp_path, monkeypatch, verb):
-    synced, record = set(), ShardedStore.record
+    synced, record = set(), Journal.add
 
-    def record_if_synced(store, shard, written):
-        files = [store._output.path / name for name in store._files(shard.start)]
+    def record_if_synced(journal, start, written):
+        files = [*journal.store.glob("*/c.*")]
         assert {path.stat().st_ino for file in files for path in (file, file.parent)} <= synced
-        record(store, shard, written)
+        record(journal, start, written)
 
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
-    monkeypatch.setattr(ShardedStore, "record", record_if_synced)
+    monkeypatch.setattr(Journal, "add", record_if_synced)
     jobs[verb](tmp_path)
     assert {path.stat().st_ino for path in tmp_path.rglob("*")} <= synced
-
-
-def test_a_journal_without_checksums_vouches_for_nothing(tmp_path):
-    (tmp_path / ".cdesb-work").mkdir()
-    (tmp_path / ".cdesb-work/shards.jsonl").write_text('[0, {"clean": 3}]\n[3, 9, 9, null]\n')
-    assert list(read_journal(tmp_path)) == [3]
 
 
 @pytest.mark.parametrize("verb", ["predict", "ingest", "simulate", "fit", "run"])

@@ -34,6 +34,7 @@ Source: TypeAlias = Union[
     Table,
 ]
 
+_OPENING_SECONDS = 0.01  # for each file, roughly, on a shared file system
 # pandas stores an index without a name only in those files where it is no plain range.
 _UNNAMED_INDEX = "__index_level_0__"
 
@@ -70,7 +71,7 @@ def _open(source: Source, executor: Executor, table_name: str | None) -> Table:
     with reading(name):
         listing = find_files(sources)
     opener = executor if len(listing.files) > 1 else SERIAL
-    parts = opener.map(_open_part, table_name, listing.files, "Opening files")
+    parts = opener.map(_open_part, table_name, listing.files, "Opening files", _OPENING_SECONDS)
     notes = listing.notes
     scan_text([part for part in parts if isinstance(part, TextPart)], executor)
     if table_name is not None and not any(part.is_chosen for part in parts):

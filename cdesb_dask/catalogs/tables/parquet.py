@@ -1,8 +1,12 @@
-"""Parquet files, read a row group at a time."""
+"""Parquet files. A row group can be read only from its start, so a reading is kept open.
+
+A task's shards follow each other, and the next one then goes on where the last has stopped.
+"""
 
 import bisect
 import itertools
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -16,6 +20,13 @@ from cdesb_dask.catalogs.tables.part import BATCH_ROWS, Batch, Part, check_colum
 from cdesb_dask.errors import InputError
 
 _SAMPLE_ROWS = 1024
+_READ_ROWS = BATCH_ROWS // 2
+# To reach its rows, a task decodes half a row group on average. Up to this size that costs less
+# than a staged copy. Arrow writes groups of half as many rows.
+_MAX_ADDRESSABLE_GROUP = 2**21
+_MAX_OPEN_READINGS = 4  # in each thread; a stage may read several sets of columns in turn
+
+_threads = threading.local()
 
 
 def open_part(path: Path, wanted: str | None) -> Part:
@@ -26,11 +37,37 @@ def open_part(path: Path, wanted: str | None) -> Part:
     return ParquetPart(path)
 
 
+class _Reading:
+    """Some columns of an open file. `row` is the first that has not been taken or passed over."""
+
+    def __init__(self, batches: Iterator[pa.RecordBatch], row: int) -> None:
+        self._batches = batches
+        self._rest: pa.RecordBatch | None = None
+        self.row = row
+
+    def take(self, start: int, stop: int) -> Iterator[pa.RecordBatch]:
+        while self.row < stop:
+            batch = self._rest or next(self._batches, None)
+            if batch is None:
+                return
+            wanted = batch[max(start - self.row, 0) : stop - self.row]
+            self._rest = batch[stop - self.row :]
+            self.row += len(batch) - len(self._rest)
+            if len(wanted):
+                yield wanted
+
+
+def _state(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
 class ParquetPart(Part):
     may_be_partition = True
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
+        self._state = _state(path)
         self._list_lengths: dict[str, int] = {}
         with self._open() as file:
             check_column_count(self.name, len(file.schema_arrow))
@@ -38,6 +75,7 @@ class ParquetPart(Part):
             self._edges = [0, *itertools.accumulate(group.num_rows for group in groups)]
             self.n_rows = self._edges[-1]
             self.piece_starts = sorted(set(self._edges) - {self.n_rows})
+            self.is_addressable = all(group.num_rows <= _MAX_ADDRESSABLE_GROUP for group in groups)
             schema = file.schema_arrow
             for field in schema:
                 self.declare(field.name, *self._layout(file, field))
@@ -48,17 +86,25 @@ class ParquetPart(Part):
         apply_schema(self, schema)
 
     def stored_batches(self, names: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
-        first = bisect.bisect_right(self._edges, start) - 1
-        groups = range(first, bisect.bisect_left(self._edges, stop))
-        row = self._edges[first]
-        with self._open() as file:
-            for batch in file.iter_batches(BATCH_ROWS, groups, names, use_threads=False):
-                wanted = batch[max(start - row, 0) : stop - row]
-                if len(wanted):
-                    yield {name: self._to_numpy(wanted[name], name) for name in names}
-                row += len(batch)
-                if row >= stop:
-                    return
+        group = bisect.bisect_right(self._edges, start) - 1
+        readings: dict[object, _Reading] = vars(_threads).setdefault("readings", {})
+        key = self.name, self.fingerprint, tuple(names)
+        reading = readings.pop(key, None)
+        if not (reading and self._edges[group] <= reading.row <= start):
+            groups = range(group, len(self._edges) - 1)
+            batches = self._open().iter_batches(_READ_ROWS, groups, names, use_threads=False)
+            reading = _Reading(batches, self._edges[group])
+        for batch in reading.take(start, stop):
+            yield {name: self._to_numpy(batch[name], name) for name in names}
+        if _state(Path(self.name)) != self._state:
+            raise InputError(
+                f"{self.name} changed while it was being read. Run again when nothing is writing "
+                "to it."
+            )
+        if stop < self.n_rows:
+            readings[key] = reading
+            if len(readings) > _MAX_OPEN_READINGS:
+                del readings[next(iter(readings))]
 
     def _open(self) -> pq.ParquetFile:
         # With a buffer, a row group larger than memory is streamed.

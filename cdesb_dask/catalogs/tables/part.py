@@ -33,10 +33,12 @@ class Part(abc.ABC):
     masks: for a stored column, the stored column that is true where it is missing.
     implied: columns that are not stored: a range, or one value for all rows (None if missing).
     unreadable: the columns that are left out, such as nested or ragged ones.
+    is_addressable: whether a task can read any range of a few columns about as fast as from a copy.
     is_chosen: whether --table picked this table in its file.
     may_be_partition: whether the format keeps columns in the names of folders.
     """
 
+    is_addressable = False
     is_chosen = False
     may_be_partition = False
 

@@ -19,6 +19,7 @@ class Table:
 
     columns: native-endian dtypes of the (n,) columns. Text is an object array of `str`.
     piece_starts: the rows at which reading can start cheaply, or None if that is any row.
+    is_addressable: whether a task can read any range of rows about as fast as from a copy.
     why_text: for a column that is read as text, the place of its first value that is no number.
     notes: what the user should be told about how the files were read.
     """
@@ -43,6 +44,7 @@ class Table:
         }
         self.notes: tuple[str, ...] = (*notes, *self._notes_of_parts())
         self.piece_starts: Sequence[int] | None = self._piece_starts()
+        self.is_addressable: bool = all(part.is_addressable for part in self._parts)
         self._share_descriptions()
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cdesb_dask.diagnostics import score_galaxies
 from cdesb_dask.jobs.assessment.matching import Redshifts
-from cdesb_dask.numerics.executor import Executor, row_blocks
+from cdesb_dask.numerics.executor import READING_SECONDS, Executor, block_seconds, row_blocks
 from cdesb_dask.numerics.sampling import row_uniform
 from cdesb_dask.stores.result_rows import Result
 from cdesb_dask.verdict.evidence.scores import Scored, examples, repair
@@ -34,7 +34,9 @@ def summarize_scores(
 ) -> TruthScores:
     """Score and test the `n_scored` rows of a result that have a true redshift."""
     rate = _SAMPLE_ROWS / n_scored
-    parts = executor.map(_sample, (result, truth, rate), result.shards, "Sampling matched rows")
+    shards = result.shards
+    seconds = block_seconds(shards, READING_SECONDS)
+    parts = executor.map(_sample, (result, truth, rate), shards, "Sampling matched rows", seconds)
     sample = Sample(*(np.concatenate(column) for column in zip(*parts, strict=True)))
     bins = Bins.of(sample, result.z, z_bins)
 

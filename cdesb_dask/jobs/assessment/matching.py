@@ -16,7 +16,7 @@ from cdesb_dask.diagnostics.sums import Sums
 from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.assessment import keys
 from cdesb_dask.labels.redshifts import valid_redshifts
-from cdesb_dask.numerics.executor import Executor, row_blocks
+from cdesb_dask.numerics.executor import READING_SECONDS, Executor, block_seconds, row_blocks
 from cdesb_dask.stores.result_rows import Result
 
 BUCKET_ROWS = 1 << 21
@@ -66,7 +66,8 @@ def match(
 ) -> tuple[Redshifts, MatchCounts]:
     """Match a result with the truth: row for row if their ids agree, or else by a join."""
     if truth.table.n_rows == result.n_rows:
-        counts = executor.sum(_compare, (result, truth), result.shards, "Comparing ids")
+        seconds = block_seconds(result.shards, READING_SECONDS)
+        counts = executor.sum(_compare, (result, truth), result.shards, "Comparing ids", seconds)
         if counts.matched == result.n_rows:
             return truth, counts
     if truth.id is None:

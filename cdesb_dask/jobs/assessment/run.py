@@ -17,7 +17,7 @@ from cdesb_dask.diagnostics.sums import Sums
 from cdesb_dask.jobs.inputs import Catalog
 from cdesb_dask.jobs.nz.plan import NzPlan, Stacker
 from cdesb_dask.jobs.predict import ModelPredictor, ResultPlan
-from cdesb_dask.numerics.executor import Executor
+from cdesb_dask.numerics.executor import READING_SECONDS, Executor, block_seconds
 from cdesb_dask.numerics.flags import Split, flag_counts
 from cdesb_dask.options.settings import NzSettings
 from cdesb_dask.stores.models import WholeModel, load_whole_model
@@ -49,7 +49,8 @@ def summarize_run(folder: Path, nz: NzSummary, executor: Executor) -> RunEvidenc
     shared = catalog, Cells.of_grounds(model.record["grounds"])
 
     def count() -> tuple[CatalogSums, NzSummary]:
-        return executor.sum(_count, shared, catalog.shards, "Counting galaxies"), nz
+        seconds = block_seconds(catalog.shards, READING_SECONDS)
+        return executor.sum(_count, shared, catalog.shards, "Counting galaxies", seconds), nz
 
     pieces = partial(labeled.pieces, names=("split", "label", "weight", "magnitude"))
     return _evidence(model, pieces, labeled.shards, count, executor)
@@ -64,7 +65,9 @@ def summarize_fit(
     shared = catalog, Cells.of_grounds(model.record["grounds"]), nz_plan.stacker
 
     def count() -> tuple[CatalogSums, NzSummary]:
-        sums = executor.sum(_predict_and_count, shared, unlabeled.chunks, "Counting galaxies")
+        chunks = unlabeled.chunks
+        seconds = block_seconds(chunks, model.model.row_seconds)
+        sums = executor.sum(_predict_and_count, shared, chunks, "Counting galaxies", seconds)
         return sums.counts, nz_plan.estimate(sums.bins).summary
 
     return _evidence(model, labeled.pieces, labeled.catalog.chunks, count, executor)

@@ -6,14 +6,16 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.job import Job
 from cdesb_dask.jobs.nz.gathering import Gatherer
 from cdesb_dask.jobs.nz.plan import NzPlan, needed_columns
-from cdesb_dask.numerics.executor import Executor
+from cdesb_dask.numerics.executor import READING_SECONDS, Executor, block_seconds
 from cdesb_dask.options.settings import NzSettings
+from cdesb_dask.stores.journal import Written
 from cdesb_dask.stores.manifest import fingerprint
 from cdesb_dask.stores.models import WholeModel
 from cdesb_dask.stores.nz import galaxy_variables
 from cdesb_dask.stores.output import Output
 from cdesb_dask.stores.result_rows import Result
-from cdesb_dask.stores.shards import ShardedStore, Written, write_shard
+from cdesb_dask.stores.shard_writer import ShardWriter
+from cdesb_dask.stores.shards import ShardedStore
 from cdesb_dask.tomography.bins import BinSums
 from cdesb_dask.tomography.summary import NzSummary
 from cdesb_dask.version import __version__
@@ -46,7 +48,8 @@ def write_nz(
     plan: NzPlan, gatherer: Gatherer, result: Result, output: Output, executor: Executor
 ) -> NzSummary:
     """Sum over the result, estimate N(z), write the store, and return what a report says of it."""
-    sums = executor.sum(_sums, (gatherer, result), result.shards, "Stacking N(z)")
+    seconds = block_seconds(result.shards, READING_SECONDS)
+    sums = executor.sum(_sums, (gatherer, result), result.shards, "Stacking N(z)", seconds)
     estimated = plan.estimate(sums)
     estimated.announce()
 
@@ -54,11 +57,9 @@ def write_nz(
     store = ShardedStore(
         output, variables, result.n_rows, result.shard_rows, estimated.arrays, **details
     )
-    pending = store.pending(executor)
-    for number, written in executor.completed(_write, (gatherer, result, output.path), pending):
-        store.record(pending[number], written)
+    store.write(executor, _write, (gatherer, result), store.pending(executor), "", seconds)
     result.check_whole()  # a shard deleted meanwhile would have been read as empty
-    store.finish(version=__version__, inputs=result.inputs, **details)
+    store.finish(executor, version=__version__, inputs=result.inputs, **details)
     return estimated.summary
 
 
@@ -68,7 +69,7 @@ def _sums(shared: tuple[Gatherer, Result], shard: slice) -> BinSums:
     return sums
 
 
-def _write(shared: tuple[Gatherer, Result, Path], shard: slice) -> Written:
-    gatherer, result, store = shared
+def _write(shared: tuple[ShardWriter, tuple[Gatherer, Result]], shard: slice) -> Written:
+    writer, (gatherer, result) = shared
     bin_index, _ = gatherer.of_shard(result, shard)
-    return Written(write_shard(store, shard, [{"bin_index": bin_index, "id": result.ids(shard)}]))
+    return writer.write(shard, [{"bin_index": bin_index, "id": result.ids(shard)}])
