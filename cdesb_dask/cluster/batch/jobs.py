@@ -10,12 +10,15 @@ import shutil
 import signal
 import subprocess
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask.config
+
 from cdesb_dask.cluster.batch.profile import Profile
+from cdesb_dask.cluster.batch.site import jobqueue_settings, submission_environment
 from cdesb_dask.errors import InputError
 
 # In the cluster's private folder.
@@ -24,6 +27,7 @@ CERTIFICATE_FILE = "certificate.pem"
 _PROLOGUE_FILE = "prologue.sh"
 
 _JOB_NAME = "cdesb-worker"
+_CONFIG_NAME = "cdesb"  # our section of Dask's configuration, under jobqueue
 _COMMAND_SECONDS = 120
 _CONNECT_SECONDS = 120
 _LOG_LINES = 12
@@ -113,10 +117,11 @@ class BatchJobs:
         file = self.folder / "job.sh"
         file.write_text(script)
         command = shlex.split(job.submit_command)
+        environment = submission_environment(self.profile)
         if self.profile.system == "lsf":  # bsub reads directives only from its standard input
-            answer = _call(command, script)
+            answer = _call(command, script, environment)
         else:
-            answer = _call([*command, str(file)])
+            answer = _call([*command, str(file)], environment=environment)
         if not (job_id := find_job_id(self.profile.system, answer)):
             raise CommandError(
                 f"{command[0]} gave no job id that is beyond doubt. If it has queued a job "
@@ -172,20 +177,23 @@ class BatchJobs:
             "export "
             + " ".join(f"{key}={shlex.quote(value)}" for key, value in _ENVIRONMENT.items()),
         ]
-        return _job_types()[profile.system](
-            self.scheduler,
-            name=name,
-            job_name=_JOB_NAME,
-            cores=profile.cores,
-            processes=profile.cores,
-            memory=profile.memory,
-            python=self._quoted(profile.python),
-            interface=profile.interface or "",
-            death_timeout=_CONNECT_SECONDS,
-            job_script_prologue=steps,
-            worker_extra_args=self._worker_arguments(),
-            **_request(profile),
-        )
+        job_type = _job_types()[profile.system]
+        with dask.config.set({f"jobqueue.{_CONFIG_NAME}": jobqueue_settings(profile)}):
+            return job_type(
+                self.scheduler,
+                config_name=_CONFIG_NAME,
+                name=name,
+                job_name=_JOB_NAME,
+                cores=profile.cores,
+                processes=profile.cores,
+                memory=profile.memory,
+                python=self._quoted(profile.python),
+                interface=profile.interface,
+                death_timeout=_CONNECT_SECONDS,
+                job_script_prologue=steps,
+                worker_extra_args=self._worker_arguments(),
+                **_request(profile),
+            )
 
     def _worker_arguments(self) -> list[str]:
         seconds, stagger = lifetime(self.profile.walltime)
@@ -253,7 +261,9 @@ def _condor_request(profile: Profile) -> dict[str, Any]:
     return {"disk": "1GB", "job_extra_directives": directives, "submit_command_extra": ["-terse"]}
 
 
-def _call(command: list[str], standard_input: str = "") -> str:
+def _call(
+    command: list[str], standard_input: str = "", environment: Mapping[str, str] = os.environ
+) -> str:
     try:
         # In its own session, Ctrl-C cannot cut a submission short before we learn the job's id.
         process = subprocess.run(
@@ -261,7 +271,7 @@ def _call(command: list[str], standard_input: str = "") -> str:
             input=standard_input,
             # A user's default filters would hide our jobs from squeue.
             env={
-                name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")
+                name: value for name, value in environment.items() if not name.startswith("SQUEUE_")
             },
             capture_output=True,
             errors="replace",

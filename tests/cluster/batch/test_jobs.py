@@ -5,6 +5,7 @@ import subprocess
 from dataclasses import replace
 from pathlib import Path
 
+import dask.config
 import pytest
 
 from cdesb_dask.cluster.batch import jobs as batch_jobs
@@ -158,3 +159,52 @@ def test_a_banner_does_not_hide_the_id(system, answer, job_id):
 @pytest.mark.parametrize("answer", ["", BANNER, "2026\n519605"])
 def test_no_id_is_guessed(system, answer):
     assert find_job_id(system, answer) is None
+
+
+# ---- A site's own settings ----
+
+
+def script_at_site(jobs, settings):
+    jobs.script("job0")  # dask-jobqueue loads its defaults when it is first used
+    prefix = f"jobqueue.{jobs.profile.system}"
+    with dask.config.set({f"{prefix}.{key}": value for key, value in settings.items()}):
+        return jobs.script("job0")
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_no_setting_of_jobqueue_overrides_a_profile(system, tmp_path):
+    jobs = jobs_of(system, tmp_path, queue="long", account="sky")
+    expected = jobs.script("job0")
+    keys = {*dask.config.get(f"jobqueue.{system}"), "header-skip", "project"}
+    assert len(keys) > 15
+    for key in keys - {"local-directory", "lsf-units"}:
+        for value in (1, str(tmp_path / "other"), ["-"]):
+            assert script_at_site(jobs, {key: value}) == expected, key
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf"])
+def test_a_site_gives_the_queue_and_account_only_if_the_profile_does_not(system, tmp_path):
+    site = {"queue": "long", "account" if system in ("slurm", "pbs") else "project": "sky"}
+    prefix, queue, account, *_ = DIRECTIVES[system]
+    lines = script_at_site(jobs_of(system, tmp_path), site).splitlines()
+    assert {f"{prefix} {queue}", f"{prefix} {account}"} <= set(lines)
+    directives = queue.replace("long", "short"), account.replace("sky", "sea")
+    jobs = jobs_of(system, tmp_path, directives=directives)
+    assert script_at_site(jobs, site) == jobs.script("job0")
+
+
+def test_what_describes_the_site_is_used(tmp_path):
+    site = {"lsf-units": "gb", "local-directory": "/scratch"}
+    script = script_at_site(jobs_of("lsf", tmp_path), site)
+    assert "#BSUB -M 16\n" in script
+    assert "--local-directory /scratch " in script
+
+
+def test_sbatch_sees_no_variable_that_overrides_the_profile(install, tmp_path, monkeypatch):
+    for name in ("TIMELIMIT", "MEM_PER_CPU", "PARTITION", "QOS", "ACCOUNT", "RESERVATION"):
+        monkeypatch.setenv(f"SBATCH_{name}", "1")
+    install("sbatch", f"env > {tmp_path}/seen; echo 7")
+    jobs_of("slurm", tmp_path, queue="long", directives=("--qos=high",)).submit("job0")
+    seen = {line for line in (tmp_path / "seen").read_text().split() if line.startswith("SBATCH_")}
+    assert seen == {"SBATCH_ACCOUNT=1", "SBATCH_RESERVATION=1"}
