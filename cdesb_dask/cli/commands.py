@@ -154,8 +154,8 @@ def export(
         str,
         typer.Option(
             metavar="FORMAT",
-            help="The format: qp, parquet, fits, netcdf or hats for a result, and qp, sacc or "
-            "cosmosis for an N(z).",
+            help="The format: qp, parquet, fits, netcdf or hats for a result, and qp, sacc, "
+            "cosmosis or txpipe for an N(z).",
         ),
     ],
     out: Out,
@@ -167,13 +167,49 @@ def export(
         ),
     ] = None,
     quantiles: Annotated[int, typer.Option(help="The number of quantiles to write.")] = 32,
+    add: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAMES",
+            help="Columns to compute from each density: z_draw (a random draw), limits such as "
+            "z_lo95,z_hi95, and odds (the probability near the peak) or odds=HALF_WIDTH.",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of z_draw.")] = 0,
+    sample: Annotated[
+        str | None,
+        typer.Option(metavar="source|lens", help="What the galaxies of an N(z) are used as."),
+    ] = None,
+    tracer: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The name before each bin's number, for sacc and cosmosis. The default is "
+            "source_ or lens_. Firecrown expects src or lens.",
+        ),
+    ] = None,
+    combine_bins: Annotated[
+        bool, typer.Option("--combine-bins", help="Write the N(z) of all bins together, as one.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Write a result or an N(z) in the format of another tool."""
     from cdesb_dask.api import stores
 
     with progress_bars():
-        stores.export(result, out, to=to, content=content, quantiles=quantiles, **options)
+        stores.export(
+            result,
+            out,
+            to=to,
+            content=content,
+            quantiles=quantiles,
+            add=add,
+            seed=seed,
+            sample=sample,
+            tracer=tracer,
+            combine_bins=combine_bins,
+            **options,
+        )
     tables.print_paths(out)
 
 

@@ -3,7 +3,7 @@
 import importlib
 import importlib.util
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, get_args
@@ -12,7 +12,8 @@ import numpy as np
 
 from cdesb_dask.catalogs.columns.names import find_positions
 from cdesb_dask.errors import InputError
-from cdesb_dask.stores.export.contents import Content, Contents
+from cdesb_dask.stores.export.contents import MATRIX_NAMES, Content, Contents
+from cdesb_dask.stores.export.fits_text import MAX_COLUMNS
 from cdesb_dask.stores.output import check_replaceable, replacing, replacing_folder
 
 if TYPE_CHECKING:
@@ -21,13 +22,16 @@ if TYPE_CHECKING:
 Format = Literal["qp", "parquet", "fits", "netcdf", "hats"]
 
 MIN_QUANTILES, MAX_QUANTILES = 3, 1000
-_MAX_FITS_COLUMNS = 999
 
 
 def check_export(
-    dataset: "xarray.Dataset", to: str, content: str = "pdf", n_quantiles: int = 32
+    dataset: "xarray.Dataset",
+    to: str,
+    content: str = "pdf",
+    n_quantiles: int = 32,
+    added: Collection[str] = (),
 ) -> None:
-    """Raise `InputError` if `export_result` could not write this."""
+    """Raise `InputError` if `export_result` could not write this, with the `added` columns."""
     for option, value, choices in (("--to", to, Format), ("--content", content, Content)):
         if value not in get_args(choices):
             raise InputError(f"{option} is one of {', '.join(get_args(choices))}, not {value!r}.")
@@ -42,6 +46,8 @@ def check_export(
             "This result has no densities. Export it to Parquet, FITS or NetCDF with "
             "--content summaries, or predict again and keep the densities."
         )
+    if added and "pdf" not in dataset:
+        raise InputError("--add needs densities, and this result has none. Predict with them.")
     if content == "mixture" and (to != "qp" or "component" not in dataset.dims):
         raise InputError(
             "--content mixture goes with --to qp, and a result that was predicted with "
@@ -52,25 +58,29 @@ def check_export(
             "A qp file holds distributions, so it cannot hold summaries alone. Use "
             "--content quantiles for a small one, or export to Parquet, FITS or NetCDF."
         )
-    names = [str(name) for name in dataset.variables]
-    if to == "fits" and (len(names) > _MAX_FITS_COLUMNS or not "".join(names).isascii()):
+    names = list(dataset.variables)
+    columns = Contents(dataset, "summaries", 0).columns
+    n_columns = len(columns) + len(added) + (content in MATRIX_NAMES)
+    if to == "fits" and n_columns > MAX_COLUMNS:
         raise InputError(
-            f"FITS allows {_MAX_FITS_COLUMNS} columns with ASCII names, which the kept columns "
-            "do not fit. Export to Parquet."
+            f"FITS allows {MAX_COLUMNS} columns, and this export has {n_columns:,}. Export to "
+            "Parquet, or keep fewer columns."
         )
     if content == "quantiles" and (taken := {"quantile", "z_quantiles"} & set(names)):
         raise InputError(
             f"The kept column {taken.pop()} has a name that quantiles need. Rename it."
         )
     if to == "hats":
-        check_hats(Contents(dataset, "summaries", 0).columns)
+        check_hats(columns)
 
 
-def destination(to: str, out: Path, overwrite: bool, source: Path) -> AbstractContextManager[Path]:
+def destination(
+    to: str, out: Path, overwrite: bool, sources: Sequence[Path]
+) -> AbstractContextManager[Path]:
     """Yield the file or folder to write, which becomes `out` only once it is whole."""
     if to == "hats":
-        return replacing_catalog(out, overwrite, source)
-    check_replaceable(out, overwrite, [source])
+        return replacing_catalog(out, overwrite, sources)
+    check_replaceable(out, overwrite, sources)
     return replacing(out)
 
 
@@ -109,13 +119,15 @@ def positions(columns: Mapping[str, np.dtype]) -> list[str]:
     )
 
 
-def replacing_catalog(out: Path, overwrite: bool, result: Path) -> AbstractContextManager[Path]:
+def replacing_catalog(
+    out: Path, overwrite: bool, sources: Sequence[Path]
+) -> AbstractContextManager[Path]:
     """Yield a folder to write, which becomes `out` only once it is whole."""
-    return replacing_folder(out, lambda: _check_replaceable(out, overwrite, result))
+    return replacing_folder(out, lambda: _check_replaceable(out, overwrite, sources))
 
 
-def _check_replaceable(out: Path, overwrite: bool, result: Path) -> None:
-    if out.resolve().is_relative_to(result.resolve()):
+def _check_replaceable(out: Path, overwrite: bool, sources: Sequence[Path]) -> None:
+    if any(out.resolve().is_relative_to(source.resolve()) for source in sources):
         raise InputError(f"{out} is, or lies in, an input. Choose another --out.")
     is_file = out.exists() and not out.is_dir()
     if is_file or out.resolve() == Path.cwd():

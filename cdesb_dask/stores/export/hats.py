@@ -29,7 +29,7 @@ from hats.pixel_math.spatial_index import (
 from cdesb_dask.errors import InputError
 from cdesb_dask.numerics.executor import row_blocks, watcher
 from cdesb_dask.stores.export.checks import BUILDER, positions
-from cdesb_dask.stores.export.contents import Contents
+from cdesb_dask.stores.export.contents import Contents, read
 from cdesb_dask.stores.export.parquet import arrow_schema, as_arrays, open_writer
 from cdesb_dask.stores.shards import array_names
 from cdesb_dask.version import __version__
@@ -75,7 +75,7 @@ class Sky:
 def _count(contents: Contents, positions: list[str]) -> np.ndarray:
     counts = empty_histogram(_HIGHEST_ORDER)
     for rows in row_blocks(contents.n_rows, _BLOCK_ROWS):
-        ra, dec = (contents.dataset.variables[name][rows].values for name in positions)
+        ra, dec = (read(contents.dataset.variables[name][rows]) for name in positions)
         is_valid = (np.abs(ra) <= 360) & (np.abs(dec) <= 90)
         if not is_valid.all():
             row = int(is_valid.argmin())

@@ -87,7 +87,7 @@ _FORMS = {
 }
 
 
-def write_qp_meta(file: h5py.File, kind: str, **shared: np.ndarray) -> None:
+def write_qp_meta(file: h5py.Group, kind: str, **shared: np.ndarray) -> None:
     """Name an ensemble's parameterisation, and give the axes that all its rows share."""
     file["meta/pdf_name"] = np.array([kind.encode()])
     file["meta/pdf_version"] = np.array([0])

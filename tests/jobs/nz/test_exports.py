@@ -68,3 +68,11 @@ def test_wrong_formats_and_a_missing_library_get_their_remedy(exported, monkeypa
     with pytest.raises(InputError, match="pip install"):
         exported("nz.sacc", to="sacc")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_lazy_nz_is_exported_and_described_as_its_store_is(exported, survey, tmp_path):
+    path, _ = exported("stored.fits", to="cosmosis")
+    lazy = xr.open_zarr(survey.run / "nz.zarr")
+    again = cdesb_dask.export(lazy, tmp_path / "lazy.fits", to="cosmosis")
+    assert fits.FITSDiff(path, str(again)).identical
+    assert cdesb_dask.info(lazy) == cdesb_dask.info(survey.run / "nz.zarr")
