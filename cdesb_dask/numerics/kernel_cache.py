@@ -18,7 +18,6 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import llvmlite
 import numba
 import numpy as np
 from numba.core.caching import NullCache
@@ -29,7 +28,7 @@ from numba.extending import is_jitted
 
 from cdesb_dask.version import __version__
 
-_VERSIONS = (__version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+_VERSIONS = (__version__, sys.version, numba.__version__, np.__version__)
 _PACKAGE = __name__.partition(".")[0]
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
