@@ -4,7 +4,7 @@ import json
 import logging
 import queue
 import socket
-from logging.handlers import QueueHandler
+from logging.handlers import BufferingHandler, QueueHandler
 
 import dask.config
 import pytest
@@ -95,17 +95,16 @@ def test_a_bad_scheduler_file_is_refused(tmp_path, content, message):
         pass
 
 
-def test_a_private_cluster_is_quiet_in_a_script_that_logs(monkeypatch, caplog):
-    # This is how Dask sets its logger up if the root logger has a handler.
-    dask_log = logging.getLogger("distributed")
-    monkeypatch.setattr(dask_log, "handlers", [])
-    monkeypatch.setattr(dask_log, "propagate", True)
-    caplog.set_level("INFO", "distributed")
+def test_a_private_cluster_is_quiet_in_a_script_that_logs(monkeypatch):
+    # If the root logger has a handler, Dask adds none of its own, and passes its messages up.
+    handler = BufferingHandler(1000)
+    monkeypatch.setattr(logging.getLogger(), "handlers", [handler])
+    monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [])
+    monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
     with local_client(1, processes=False) as client, pytest.raises(ZeroDivisionError):
         client.submit(divmod, 1, 0).result()
-    assert not caplog.records
     logging.getLogger("distributed.scheduler").info("from the user's own cluster")
-    assert caplog.messages == ["from the user's own cluster"]
+    assert [record.getMessage() for record in handler.buffer] == ["from the user's own cluster"]
 
 
 @pytest.fixture
