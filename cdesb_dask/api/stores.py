@@ -16,7 +16,6 @@ from cdesb_dask.options.parsing import parsed
 from cdesb_dask.stores import results
 from cdesb_dask.stores.catalogs import remembered_columns
 from cdesb_dask.stores.describe import describe_store
-from cdesb_dask.stores.manifest import require_manifest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,8 +58,7 @@ def open_result(path: str | Path) -> "xr.Dataset":
     >>> reliable = pz.sel(galaxy=cdesb_dask.trusted(pz))
     >>> mean_redshift = float(reliable["z_mean"].mean())
     """
-    shard_rows = require_manifest(Path(path), "result").details["shard_rows"]
-    return results.open_result(path, {"galaxy": shard_rows})
+    return results.open_result(path, is_chunked=True)
 
 
 @documents_options(ColumnOptions)

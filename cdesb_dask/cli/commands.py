@@ -107,6 +107,7 @@ def fit(labeled: Labeled, unlabeled: Unlabeled, out: Out, **options: Any) -> Non
         verbs.fit(labeled, unlabeled, out, **options)
     _print_fit(out)
     tables.print_paths(out)
+    _print_verdict(out)
 
 
 @app.command()
@@ -117,7 +118,7 @@ def predict(model: Model, catalog: Files, out: Out, **options: Any) -> None:
     is_small = sum(sizes) < _SMALL_BYTES and "chunk_rows" not in options
     with _verbs(options, is_small) as verbs:
         verbs.write_densities(model, catalog, out, **options)
-    tables.print_flags(_info(out))
+    tables.print_flags(_details(out))
     tables.print_paths(out)
 
 
@@ -303,6 +304,14 @@ def _info(path: str | Path, **options: Any) -> dict[str, Any]:
     return stores.info(path, **options)
 
 
+def _details(store: Path) -> dict[str, Any]:
+    """Return what a job has just recorded of a store, without checking all its files again."""
+    from cdesb_dask.stores.manifest import find_manifest
+
+    manifest = find_manifest(store)
+    return manifest.details if manifest else {}
+
+
 def _summary(folder: Path) -> "Summary":
     from cdesb_dask.report.summary import load_summary
 
@@ -317,12 +326,16 @@ def _print_fit(model: Path) -> None:
 
 def _print_run(folder: Path) -> None:
     _print_fit(folder / "model")
-    tables.print_flags(_info(folder / "pz.zarr"))
+    tables.print_flags(_details(folder / "pz.zarr"))
     _print_report(folder)
 
 
 def _print_report(folder: Path) -> None:
     tables.print_paths(*(folder / name for name in _info(folder)["contents"]))
+    _print_verdict(folder)
+
+
+def _print_verdict(folder: Path) -> None:
     verdict = _summary(folder)["verdict"]
     console.print(verdict["headline"], style="bold")
     if "next_step" in verdict:  # a finished run of an earlier release has none

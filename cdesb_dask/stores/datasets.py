@@ -13,6 +13,7 @@ import xarray as xr
 from cdesb_dask.catalogs.tables.values import plain_dtype
 from cdesb_dask.catalogs.tables.zarr_codecs import open_dataset
 from cdesb_dask.errors import InputError
+from cdesb_dask.stores.export.origin import Origin, kind_of
 from cdesb_dask.stores.result_rows import Result
 from cdesb_dask.stores.results import GALAXY_VARIABLES
 from cdesb_dask.stores.shards import Variable, Whole, choose_shard_rows
@@ -49,8 +50,10 @@ def store_of(dataset: xr.Dataset, open_lazily: Callable[[Path], xr.Dataset]) -> 
         reopened = open_lazily(Path(source))
     except (InputError, OSError):
         return None
-    is_same = _dask_names(dataset) == _dask_names(reopened) and all(
-        index.equals(dataset.indexes[name]) for name, index in reopened.indexes.items()
+    is_same = (
+        dataset.attrs.get("checksum") == reopened.attrs.get("checksum")
+        and _dask_names(dataset) == _dask_names(reopened)
+        and all(index.equals(dataset.indexes[name]) for name, index in reopened.indexes.items())
     )
     return Path(source) if is_same else None
 
@@ -67,12 +70,11 @@ def _dask_names(dataset: xr.Dataset) -> dict[Any, str | None]:
 class DatasetResult(Result):
     """A result that is in memory, or a lazy one of which the user has selected some rows."""
 
-    dataset: xr.Dataset
+    origin: Origin
 
     @staticmethod
     def of(dataset: xr.Dataset) -> "DatasetResult":
-        name = "the result that was given"
-        if "z" not in dataset.dims or "galaxy" not in dataset.dims or "nz" in dataset:
+        if kind_of(dataset) != "result" or not {"galaxy", "z"} <= set(dataset.dims):
             raise InputError(
                 "The dataset is not a result, which has the dimensions galaxy and z. Give what "
                 "run, predict or PhotoZ.predict returned, or a selection of its galaxies."
@@ -88,7 +90,7 @@ class DatasetResult(Result):
         # A variable that the user has added serves as a kept column does.
         added = [key for key in dtypes if key not in (*GALAXY_VARIABLES, "id")]
         return DatasetResult(
-            name=name,
+            name="the result that was given",
             z=z,
             n_rows=n_rows,
             shard_rows=choose_shard_rows(n_rows, None, 4 * len(z)),
@@ -97,14 +99,21 @@ class DatasetResult(Result):
             kept={dataset[key].attrs.get("column_name", key): key for key in added},
             inputs=json.loads(dataset.attrs.get("details", "{}")).get("inputs", {}),
             identity=uuid.uuid4().hex,  # it cannot be recognised again, so nothing is resumed
-            dataset=dataset,
+            origin=Origin.of(dataset),
         )
 
+    @property
+    def paths(self) -> list[Path]:
+        return self.origin.paths
+
+    def check_whole(self) -> None:
+        self.origin.check_store()
+
     def pdf(self, rows: slice | np.ndarray) -> np.ndarray:
-        return self._read(self.dataset["pdf"].variable.transpose("galaxy", "z")[rows])
+        return self._read(self.origin.dataset["pdf"].variable.transpose("galaxy", "z")[rows])
 
     def _stored_column(self, name: str, rows: slice) -> np.ndarray:
-        return self._read(self.dataset[name].variable[rows])
+        return self._read(self.origin.dataset[name].variable[rows])
 
     @staticmethod
     def _read(variable: xr.Variable) -> np.ndarray:

@@ -31,10 +31,13 @@ class ResultReader(Result):
     manifest: Manifest | None
 
     @staticmethod
-    def open(path: Path) -> "ResultReader":
-        """Open a result, or raise `InputError`. No densities are read."""
+    def open(path: Path, checked: Manifest | None = None) -> "ResultReader":
+        """Open a result, or raise `InputError`. No densities are read.
+
+        `checked` is its manifest, if `require_manifest` has just returned that.
+        """
         is_ours = not path.exists() or find_manifest(path) or is_unfinished(path, None)
-        manifest = require_manifest(path, "result") if is_ours else None
+        manifest = (checked or require_manifest(path, "result")) if is_ours else None
         details = manifest.details if manifest else {}
         arrays = _arrays(path)
         z = arrays.pop("z", None)

@@ -107,14 +107,15 @@ def _round(values: np.ndarray, kept_bits: int) -> None:
     bits &= np.uint32(0xFFFFFFFF >> dropped << dropped)
 
 
-def open_result(path: str | Path, chunks: Mapping[str, int] | None = None) -> "xr.Dataset":
-    """Open a finished, undamaged result without reading it; with Dask arrays if `chunks`."""
-    require_manifest(Path(path), "result")
-    result = open_dataset(path, dict(chunks) if chunks else None)
+def open_result(path: str | Path, is_chunked: bool = False) -> "xr.Dataset":
+    """Open a finished, undamaged result without reading it; with Dask arrays if `is_chunked`."""
+    manifest = require_manifest(Path(path), "result")
+    chunks = {"galaxy": manifest.details["shard_rows"]} if is_chunked else None
+    result = open_dataset(path, chunks)
     if "component" in result.dims:
         from cdesb_dask.stores.lazy_pdf import lazy_pdf
 
-        pdf = lazy_pdf(ResultReader.open(Path(path)), _PDF)
+        pdf = lazy_pdf(ResultReader.open(Path(path), manifest), _PDF)
         result["pdf"] = pdf.chunk(chunks) if chunks else pdf
     return result
 

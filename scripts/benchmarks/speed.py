@@ -2,7 +2,7 @@
 
     speed.py WORK_DIR [PART ...]
 
-The parts are peer, stages, storage, growth, scheduler, release and fit, and each prints a Markdown
+The parts are peer, stages, storage, growth, release and fit, and each prints a Markdown
 table. All take half an hour and 45 GB. The peers are installed from PyPI into WORK_DIR/peers.
 """
 
@@ -13,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import time
+import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -43,7 +44,9 @@ from cdesb_dask.density.gaussians import MIXTURE, draw_mixtures
 from cdesb_dask.numerics.executor import row_blocks
 from cdesb_dask.numerics.grid import BLOCK_ROWS, summarize
 from cdesb_dask.stores.models import load_model
-from cdesb_dask.stores.shards import CHUNK_ROWS, MAX_SHARD_ROWS, write_shard
+from cdesb_dask.stores.output import claim
+from cdesb_dask.stores.results import result_variables
+from cdesb_dask.stores.shards import MAX_SHARD_ROWS, ShardedStore
 
 ROWS = 2_000_000
 PEER_PACKAGES = "pz-rail-flexzboost", "pz-rail-gpz-v1", "pyarrow"
@@ -131,7 +134,7 @@ def peer(work: Path) -> None:
 def stages(work: Path) -> None:
     """Time each step of one shard in this process, best of five."""
     n_rows = MAX_SHARD_ROWS
-    predict(work, n_rows, "--chunk-rows", str(n_rows))
+    predict(work, n_rows)
     stored, table = load_model(work / "model"), open_table(work / f"{n_rows}.parquet")
     model, columns = stored.model, stored.columns[1]
     photometry = columns.photometry(table.read(columns.names))
@@ -147,7 +150,7 @@ def stages(work: Path) -> None:
         "drawing": lambda: sum(len(draw_mixtures(gaussians[..., b], model.z)) for b in blocks),
         "summaries": lambda: sum(len(summarize(result["pdf"][b], model.z)) for b in blocks),
         "all computing, with flags": lambda: sum(len(model.predict(photometry[p])) for p in pieces),
-        "compress and write": lambda: write_shard(work / "pz-0.zarr", slice(0, n_rows), [result]),
+        "compress and write": lambda: write_once(work / "pz-0.zarr", result),
     }
     with threadpool_limits(1):
         costs = {name: best_seconds(step) / n_rows * 1e6 for name, step in steps.items()}
@@ -155,6 +158,13 @@ def stages(work: Path) -> None:
     print_header("stage", "µs a galaxy", "× only reading and writing")
     for name, cost in costs.items():
         print_row([name, f"{cost:.2f}", f"{cost / floor:.2f}"])
+
+
+def write_once(path: Path, result: dict[str, np.ndarray]) -> None:
+    n_rows, n_nodes = result["pdf"].shape
+    with claim(path, "result", uuid.uuid4().hex, overwrite=True) as output:
+        store = ShardedStore(output, result_variables(n_nodes, int, "full"), n_rows, n_rows)
+        store.writer.write(slice(0, n_rows), [result | {"id": np.arange(n_rows)}])
 
 
 def storage(work: Path) -> None:
@@ -192,17 +202,6 @@ def growth(work: Path) -> None:
         seconds = np.mean([future.result().seconds for future in started])
         print_row([f"{10 * ROWS:,} each", storage, "two jobs of 1", f"{seconds:.1f}", "", "", ""])
     shutil.rmtree(work / "pz-1.zarr")
-
-
-def scheduler(work: Path) -> None:
-    """The same rows in many shards and in few."""
-    sizes = CHUNK_ROWS, MAX_SHARD_ROWS
-    many, few = (
-        predict(work, ROWS, "--storage", "mixture", "--chunk-rows", str(size)).driver_seconds
-        for size in sizes
-    )
-    print_header("scheduler and driver", "ms of CPU")
-    print_row(["a shard", f"{1e3 * (many - few) / (ROWS / sizes[0] - ROWS / sizes[1]):.1f}"])
 
 
 def release(work: Path) -> None:
@@ -276,7 +275,7 @@ def best_seconds(step: Callable[[], object]) -> float:
     return min(times)
 
 
-PARTS = {part.__name__: part for part in (peer, stages, storage, growth, scheduler, release, fit)}
+PARTS = {part.__name__: part for part in (peer, stages, storage, growth, release, fit)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):
