@@ -33,8 +33,10 @@ import cdesb_dask
 from cdesb_dask.catalogs.census import Census
 from cdesb_dask.cluster.clients import DASK_SETTINGS
 from cdesb_dask.jobs import predict as predict_job
+from cdesb_dask.jobs.inputs import Catalog
 from cdesb_dask.stores.disk import Receipt
 from cdesb_dask.stores.journal import Journal, Written
+from cdesb_dask.stores.shard_writer import ShardWriter
 
 FILE_ROWS = 500_000
 N_WORKERS = 1000
@@ -74,13 +76,13 @@ def serve_workers(address_file: Path, row_seconds: float) -> None:
     """Run all the workers in this one process, each with a thread and a port of its own."""
     real_census, censuses = Census.of_rows, []
 
-    def of_rows(catalog, rows):
+    def of_rows(catalog: Catalog, rows: slice) -> Census:
         if not censuses:  # one real census, whose samples are as large as any other's
             censuses.append(real_census(catalog, rows))
         return censuses[0]
 
     @functools.wraps(predict_job._predict_shard)
-    def predict_shard(shared, rows):
+    def predict_shard(shared: tuple[ShardWriter, object], rows: slice) -> Written:
         writer, _ = shared
         time.sleep(row_seconds * (rows.stop - rows.start))
         files = writer.files(rows).values()
