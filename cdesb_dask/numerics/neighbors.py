@@ -1,13 +1,14 @@
 """Distances in feature space: nearest neighbours, counts within a radius, and kernels."""
 
-import functools
+import ctypes
 import hashlib
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from pykdtree.kdtree import KDTree
-from threadpoolctl import ThreadpoolController
+from pykdtree import kdtree
 
 from cdesb_dask.numerics.compiled import exact_kernel, kernel
 
@@ -18,6 +19,8 @@ _COUNT_LEAF = 128
 # Kernel values are at least exp(-30), or 1e-13. Their products then stay clear of float32's
 # subnormal numbers, on which arithmetic is slow.
 _MIN_EXPONENT = np.float32(-30)
+# This gives the OpenMP that pykdtree is linked to. threadpoolctl would take 20 ms to find it.
+_OPENMP = ctypes.CDLL(kdtree.__file__)
 
 
 class NeighborIndex:
@@ -25,7 +28,7 @@ class NeighborIndex:
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = _finite(points)
-        self._tree = KDTree(self.points, leafsize=_SEARCH_LEAF)
+        self._tree = kdtree.KDTree(self.points, leafsize=_SEARCH_LEAF)
         self._last = np.empty((0, 0), np.float32), np.empty((0, 0), np.uint32)
 
     def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
@@ -33,8 +36,7 @@ class NeighborIndex:
         k = min(k, len(self.points))  # beyond that, pykdtree silently returns a sentinel
         last_queries, neighbors = self._last
         if neighbors.shape[1] < k or not np.array_equal(queries, last_queries):
-            # GNU OpenMP's threads do not survive a fork, and a child would wait for them.
-            with _openmp().limit(limits=1):
+            with _one_thread():
                 _, neighbors = self._tree.query(_finite(queries), k=k, sqr_dists=True)
             neighbors = neighbors.reshape(-1, k)
             self._last = queries.copy(), neighbors
@@ -49,9 +51,18 @@ class NeighborIndex:
         return np.ascontiguousarray(np.maximum.accumulate(distances, axis=1)[:, ks - 1])
 
 
-@functools.cache
-def _openmp() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="openmp")
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Keep pykdtree from using OpenMP's threads, for which a forked process would wait for ever."""
+    if not hasattr(_OPENMP, "omp_set_num_threads"):  # it was built without OpenMP
+        yield
+        return
+    n_threads = _OPENMP.omp_get_max_threads()
+    _OPENMP.omp_set_num_threads(1)
+    try:
+        yield
+    finally:
+        _OPENMP.omp_set_num_threads(n_threads)
 
 
 _INDICES: "weakref.WeakValueDictionary[Any, NeighborIndex]" = weakref.WeakValueDictionary()
