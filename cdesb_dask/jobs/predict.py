@@ -37,7 +37,7 @@ from cdesb_dask.stores.results import (
     Storage,
     compact,
     result_variables,
-    shorten_means,
+    shorten_mixture,
     stored_row_bytes,
 )
 from cdesb_dask.stores.shard_writer import CHUNK_ROWS, ShardWriter
@@ -205,7 +205,7 @@ class ResultPlan:
         if self.storage == "compact":
             compact(piece["pdf"], self.z)
         elif self.storage == "mixture":
-            shorten_means(piece["mixture_mean"])
+            shorten_mixture(piece)
         return {name: piece[name] for name in self.variables}
 
     def in_memory(self) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """The journal of an unfinished store: one small file for each shard that is on the disk.
 
-A worker adds the file itself, as soon as its shard is safe. So a job resumes shard by shard,
+A worker adds the file itself, as soon as it has written the shard. So a job resumes shard by shard,
 however many shards a task had, and the driver need not hear of each.
 """
 

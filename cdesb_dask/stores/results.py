@@ -8,6 +8,7 @@ import numpy as np
 
 from cdesb_dask.catalogs.tables.zarr_codecs import open_dataset
 from cdesb_dask.density.gaussians import MIXTURE, N_GAUSSIANS
+from cdesb_dask.numerics.elementary import as_float16
 from cdesb_dask.numerics.flags import Flag, Split
 from cdesb_dask.stores.manifest import require_manifest
 from cdesb_dask.stores.result_reader import ResultReader
@@ -94,9 +95,12 @@ def compact(pdf: np.ndarray, z: np.ndarray) -> None:
     _round(pdf, _KEPT_BITS)
 
 
-def shorten_means(means: np.ndarray) -> None:
-    """Round the float32 means of Gaussians in place, so that their last byte compresses away."""
-    _round(means, _KEPT_BITS_OF_MEANS)
+def shorten_mixture(piece: dict[str, np.ndarray]) -> None:
+    """Round the float32 Gaussians among a result's arrays to what is stored, in place."""
+    shares, means, widths = MIXTURE
+    _round(piece[means], _KEPT_BITS_OF_MEANS)  # so that their last byte compresses away
+    for name in (shares, widths):
+        piece[name] = as_float16(piece[name])
 
 
 def _round(values: np.ndarray, kept_bits: int) -> None:

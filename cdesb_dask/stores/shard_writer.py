@@ -84,7 +84,6 @@ class ShardWriter:
             self._require_unfinished()
             for name, partial in partials.items():
                 partial.replace(self.path / files[name])
-        sync(self.path / name for name in files)
         journal.add(rows.start, written)
         return written
 
@@ -122,7 +121,10 @@ class ShardWriter:
                 checksums[name] = stream.end()
         for name, parts in buffered.items():
             content = _encoded(np.concatenate(parts), self.arrays[name].dtype, self.shard_rows)
-            partials[name].write_bytes(content)
+            with partials[name].open("wb") as file:
+                file.write(content)
+                file.flush()
+                uncache(file)  # so that the disk takes all these files in one go
             checksums[name] = len(content), google_crc32c.value(content)
         sync(partials.values())
         # A large job would otherwise fill memory with cached files, so that new pages come slowly.

@@ -26,6 +26,7 @@ from cdesb_dask.stores.disk import (
     LostDataError,
     read_receipt,
     remove_partials,
+    sync,
     whole_file,
 )
 from cdesb_dask.stores.journal import Journal, Written
@@ -231,4 +232,7 @@ class ShardedStore:
 def _sweep(store: Path, array: str) -> int:
     """Remove what killed workers have left among an array's files, and return its bytes."""
     remove_partials(store / array)
+    # The files' names need be safe only now, since a resumed job checks every shard.
+    if (store / array).is_dir():
+        sync([store / array])
     return stored_bytes(store / array)

@@ -15,6 +15,7 @@ from typing import Self
 
 import numpy as np
 
+from cdesb_dask.numerics.elementary import arcsinh
 from cdesb_dask.numerics.estimator import Axis
 from cdesb_dask.weights.base import WeightEstimator
 
@@ -49,7 +50,7 @@ class ClassifierWeights(WeightEstimator):
 
         labeled = _thinned(labeled)
         unlabeled = _thinned(unlabeled)
-        x = np.arcsinh(np.vstack([labeled, unlabeled]))
+        x = arcsinh(np.vstack([labeled, unlabeled]))
         is_unlabeled = np.repeat([0, 1], [len(labeled), len(unlabeled)])
         batch_rows = min(_BATCH_ROWS, len(x))
         n_epochs = _STEPS * batch_rows // len(x)
@@ -76,7 +77,7 @@ class ClassifierWeights(WeightEstimator):
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        hidden = np.maximum(np.arcsinh(x) @ self.hidden_ + self.hidden_bias_, 0)
+        hidden = np.maximum(arcsinh(x) @ self.hidden_ + self.hidden_bias_, 0)
         return np.exp(np.minimum(hidden @ self.output_ + self.offset_, _MAX_LOG_WEIGHT))
 
     def search(self, n_labeled: int) -> dict[str, Axis]:

@@ -215,15 +215,16 @@ def test_a_folder_is_complete_only_if_its_parts_are(undisturbed, tmp_path, verb,
 
 @pytest.mark.parametrize("verb", ["predict", "ingest", "simulate", "fit", "run"])
 def test_every_file_of_a_store_is_synced(jobs, tmp_path, monkeypatch, verb):
-    synced, record = set(), Journal.add
-
-    def record_if_synced(journal, start, written):
-        files = [*journal.store.glob("*/c.*")]
-        assert {path.stat().st_ino for file in files for path in (file, file.parent)} <= synced
-        record(journal, start, written)
-
+    synced = set()
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
-    monkeypatch.setattr(Journal, "add", record_if_synced)
+    finish = Output.finish
+
+    def finish_if_synced(output, *arguments, **details):
+        chunks = output.path.glob("*/c.*")
+        assert {path.stat().st_ino for file in chunks for path in (file, file.parent)} <= synced
+        finish(output, *arguments, **details)
+
+    monkeypatch.setattr(Output, "finish", finish_if_synced)
     jobs[verb](tmp_path)
     assert {path.stat().st_ino for path in tmp_path.rglob("*")} <= synced
 

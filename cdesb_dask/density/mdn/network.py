@@ -16,6 +16,7 @@ import math
 import numpy as np
 
 from cdesb_dask.numerics.compiled import kernel
+from cdesb_dask.numerics.elementary import arcsinh
 
 Layers = list[np.ndarray]
 
@@ -71,7 +72,7 @@ def softened(x: np.ndarray) -> np.ndarray:
     It is nearly linear within two standard deviations. Its two constants are judgements, and
     stored networks depend on them.
     """
-    return with_ones(3.5 * np.arcsinh(x / 2))
+    return with_ones(3.5 * arcsinh(x / 2))
 
 
 def forward(layers: Layers, inputs: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:

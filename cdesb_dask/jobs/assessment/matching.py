@@ -17,6 +17,7 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.assessment import keys
 from cdesb_dask.labels.redshifts import valid_redshifts
 from cdesb_dask.numerics.executor import READING_SECONDS, Executor, block_seconds, row_blocks
+from cdesb_dask.stores.disk import whole_file
 from cdesb_dask.stores.result_rows import Result
 
 BUCKET_ROWS = 1 << 21
@@ -115,7 +116,12 @@ class _Join:
 
     def save(self, name: str, **columns: np.ndarray) -> None:
         for column, values in columns.items():
-            np.save(self.scratch / f"{name}-{column}.npy", values)
+            # A task may run twice, while another has the first one's file mapped.
+            with (
+                whole_file(self.scratch / f"{name}-{column}.npy") as partial,
+                partial.open("wb") as file,
+            ):
+                np.save(file, values)
 
     def select(self, name: str, by: str, low: int, high: int, *columns: str) -> list[np.ndarray]:
         """Read only the rows whose sorted column `by` lies in [low, high)."""
