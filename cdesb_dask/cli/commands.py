@@ -116,7 +116,7 @@ def predict(model: Model, catalog: Files, out: Out, **options: Any) -> None:
     """Write a density for every row of a catalogue."""
     sizes = (path.stat().st_size if path.is_file() else math.inf for path in map(Path, catalog))
     is_small = sum(sizes) < _SMALL_BYTES and "chunk_rows" not in options
-    with _verbs(options, is_small) as verbs:
+    with _verbs(options, is_small, will_fit=False) as verbs:
         verbs.write_densities(model, catalog, out, **options)
     tables.print_flags(_details(out))
     tables.print_paths(out)
@@ -248,7 +248,9 @@ def info(
 
 
 @contextmanager
-def _verbs(options: dict[str, Any], is_small: bool = False) -> Iterator[ModuleType]:
+def _verbs(
+    options: dict[str, Any], is_small: bool = False, will_fit: bool = True
+) -> Iterator[ModuleType]:
     """Start the chosen cluster and the progress bars, and yield the module `api.verbs`.
 
     The cluster and plugin options are removed from `options`, since the verbs do not take them.
@@ -257,7 +259,7 @@ def _verbs(options: dict[str, Any], is_small: bool = False) -> Iterator[ModuleTy
     choice = ClusterSettings(**parsed(ClusterOptions, cluster_options))
     alone = is_alone(choice, is_small)
     if not (alone or choice.scheduler or choice.cluster):
-        start_worker_server()  # now, so that its imports overlap with those below
+        start_worker_server(will_fit)  # now, so that its imports overlap with those below
     with _without_garbage_collection():
         from cdesb_dask.api import verbs
 

@@ -16,11 +16,15 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
 
-def start_worker_server() -> str:
-    """Start the server, unless it runs already. Return the method by which to start workers."""
+def start_worker_server(will_fit: bool = True) -> str:
+    """Start the server, unless it runs already. Return the method by which to start workers.
+
+    Without `will_fit` it leaves out the modules that only a fit needs, and is ready sooner.
+    """
     # There is a worker on every core, so threads within libraries would only fight each other.
     os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
-    multiprocessing.forkserver.set_forkserver_preload(["cdesb_dask.cluster.worker_preload"])
+    modules = ["cdesb_dask.cluster.worker_preload", *(["cdesb_dask.jobs.run"] if will_fit else [])]
+    multiprocessing.forkserver.set_forkserver_preload(modules)
     try:
         multiprocessing.forkserver.ensure_running()
     except OSError:

@@ -13,7 +13,7 @@ import numpy as np  # noqa: E402
 
 from cdesb_dask.numerics.grid import normalize  # noqa: E402
 
-importlib.import_module("cdesb_dask.jobs.run")
+importlib.import_module("cdesb_dask.jobs.predict")
 importlib.import_module("cdesb_dask.cluster.clients")
 importlib.import_module("pandas")  # each worker would, only to tell the scheduler its version
 normalize(np.ones((1, 2), np.float32), np.arange(2.0))  # numba sets itself up on its first call

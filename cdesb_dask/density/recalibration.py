@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.special import chdtrc
 
 from cdesb_dask.numerics.compiled import kernel
 from cdesb_dask.numerics.grid import normalize, running_integral, trapezoid_weights
@@ -94,6 +93,8 @@ def smooth_test(
 
     The arguments are those of `fit_recalibration`.
     """
+    from scipy.special import chdtrc  # slow to import, and a prediction does not need it
+
     _, galaxy = np.unique(galaxy, return_inverse=True)
     share = weight_shares(weight)
     terms, _ = _terms(pit, z_mean, redshift, share)

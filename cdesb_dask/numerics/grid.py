@@ -147,7 +147,10 @@ def normalize_one(f: np.ndarray, weights: np.ndarray) -> None:
         for node in range(len(weights)):
             f[node] /= area
     else:
-        f[:] = 1 / weights.sum()
+        width = f.dtype.type(0)
+        for weight in weights:  # with `weights.sum()`, loading this kernel would import SciPy
+            width += weight
+        f[:] = 1 / width
 
 
 @kernel

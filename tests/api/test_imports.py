@@ -10,6 +10,7 @@ ONLY_FOR_A_FIT = (
     "cdesb_dask.training",
     "cdesb_dask.labels",
     "cdesb_dask.report",
+    "scipy.special",
     "sklearn",
     "xarray",
 )
