@@ -75,7 +75,7 @@ def fit_catalogs(
     require_usable(unlabeled, n_usable)
 
     labeled_rows = read_labeled(labeled, settings, unlabeled.cut.names if unlabeled.cut else ())
-    survey = _read_survey(labeled, unlabeled, n_usable, settings, executor)
+    survey = _read_survey(labeled, unlabeled, labeled_rows.repeats, n_usable, settings, executor)
     if labeled.columns.kind == "feature":
         warn_of_markers(labeled, labeled_rows.photometry)
         warn_of_markers(unlabeled, survey.photometry)
@@ -172,12 +172,17 @@ def _with_shared_columns(catalogs: list[Catalog], censuses: list[Census]) -> lis
 
 
 def _read_survey(
-    labeled: Catalog, unlabeled: Catalog, n_usable: int, settings: FitSettings, executor: Executor
+    labeled: Catalog,
+    unlabeled: Catalog,
+    repeats: np.ndarray,
+    n_usable: int,
+    settings: FitSettings,
+    executor: Executor,
 ) -> SurveySample:
     n_wanted = recipe_for(settings).UNLABELED_ROWS
     if isinstance(settings.tune_rows, int):
         n_wanted = settings.tune_rows
-    searches = plan_searches(labeled, unlabeled, settings.where)
+    searches = plan_searches(labeled, unlabeled, settings.where, repeats)
     rows, photometry, found = sample_and_search(
         unlabeled, n_usable, n_wanted, settings.seed, executor, searches
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from cdesb_dask.catalogs.census import Census
 from cdesb_dask.catalogs.columns import Columns, blank_warnings, choose_columns, match_columns
+from cdesb_dask.catalogs.columns.positions import Positions
 from cdesb_dask.catalogs.tables import Table
 from cdesb_dask.catalogs.where import Where
 from cdesb_dask.errors import InputError
@@ -63,6 +64,9 @@ class Catalog:
     def chunks(self) -> list[slice]:
         return row_blocks(self.table.n_rows, self.chunk_rows or MAX_SHARD_ROWS)
 
+    def find_positions(self) -> Positions | None:
+        return Positions.find(self.table, self.columns.positions)
+
     def read(self, names: Iterable[str], rows: slice) -> dict[str, np.ndarray]:
         return self.table.read(names, rows.start, rows.stop)
 
@@ -78,7 +82,7 @@ class Catalog:
     def with_cut(self, expression: str | None) -> "Catalog":
         if not expression:
             return self
-        cut = Where(expression, self.table.columns, "--unlabeled-where")
+        cut = Where.on(self.table, expression, "--unlabeled-where")
         return replace(self, cut=cut, other_columns=(*self.other_columns, *cut.names))
 
     def with_fitted_cut(self, settings: SettingsRecord) -> "Catalog":
@@ -193,12 +197,15 @@ def _inherited(options: ColumnSettings, earlier: Columns, table: Table) -> Colum
         inherited = ColumnSettings(
             redshift=inherited.redshift,
             id=inherited.id,
+            positions=inherited.positions,
             not_detected=inherited.not_detected,
             not_observed=inherited.not_observed,
             extra_features=earlier.further if options.bands else None,
         )
     if inherited.id not in table.columns:
         inherited = inherited.but(id=None)
+    if not _has_all(table, (inherited.positions or ())[:2]):
+        inherited = inherited.but(positions=None)
     if not _has_all(table, inherited.errors or ()):
         inherited = inherited.but(errors=None)
     if table.units.get(earlier.values[0]) and not is_catalog_store(table):

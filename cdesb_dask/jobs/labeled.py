@@ -1,7 +1,7 @@
 """Read the labeled catalogue of a fit, and check the options that describe its labels.
 
-The rules for which rows are used are in `labels/redshifts.py`, and those for the signs of
-undeclared flaws in `verdict/findings/undeclared.py`.
+The rules for which rows are used are in `labels/redshifts.py` and `labels/repeats.py`, and those
+for the signs of undeclared flaws in `verdict/findings/undeclared.py`.
 """
 
 import logging
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdesb_dask.catalogs.columns import Columns, label_hints
-from cdesb_dask.catalogs.columns.names import find_positions
+from cdesb_dask.catalogs.columns.positions import Positions
 from cdesb_dask.catalogs.tables import Table
 from cdesb_dask.catalogs.tables.table import hint
 from cdesb_dask.catalogs.where import Where
@@ -21,9 +21,11 @@ from cdesb_dask.labels.redshifts import (
     USUAL_MAX_REDSHIFT,
     Labels,
     redshift_grid_end,
+    row_requirements,
     select_rows,
     valid_redshifts,
 )
+from cdesb_dask.labels.repeats import best_rows, find_galaxies, with_shared_seconds
 from cdesb_dask.options.parsing import flag
 from cdesb_dask.options.settings import FitSettings
 from cdesb_dask.photometry.features import usable_rows
@@ -52,6 +54,8 @@ class LabeledRows:
         The redshift grid.
     left_out : dict
         The number of rows that are not trained on, by cause.
+    repeats : int array
+        The catalogue's rows whose galaxy another row stands for.
     flags : dict of (catalogue rows,) arrays
         Columns that may grade the spectra.
     signs : list of Finding
@@ -67,6 +71,7 @@ class LabeledRows:
     weight: np.ndarray
     z: np.ndarray
     left_out: dict[str, int]
+    repeats: np.ndarray
     flags: dict[str, np.ndarray]
     signs: list[Finding]
     field: np.ndarray
@@ -89,7 +94,9 @@ def label_columns(table: Table, columns: Columns, settings: FitSettings) -> tupl
             f"'{columns.redshift}' is both the spectroscopic redshift and --second-redshift. "
             "Name the spectroscopic one with --redshift, or an empty column if there are none."
         )
-    names += _hint_columns(table, columns) + find_positions(table.columns)
+    names += _hint_columns(table, columns)
+    if positions := Positions.find(table, columns.positions):
+        names += positions.names
     return tuple(dict.fromkeys(names))
 
 
@@ -103,21 +110,31 @@ def read_labeled(
     columns = catalog.columns
     table = catalog.table
     further_names = label_columns(table, columns, settings)
-    batch = table.read([*columns.photometry_names, str(columns.redshift), *further_names])
+    batch = table.read([*columns.names, *further_names])
     photometry = columns.photometry(batch)
     weight = np.ones(table.n_rows)
     if settings.weight_column:
         weight = batch[settings.weight_column].astype(float)
     cuts = _cuts(table, settings)
-    masks = {option: cut.mask(batch) for option, cut in cuts.items()}
+    masks = _apply_cuts(catalog, cuts, batch)
     passes_where = masks.get("where", np.ones(table.n_rows, bool))
     declared_failed = masks.get("failed", np.zeros(table.n_rows, bool))
 
     labels = _read_labels(catalog, batch, masks, passes_where, settings)
-    z = _redshift_grid(labels[passes_where], settings)
-    is_used, left_out = select_rows(
-        labels, photometry, weight, z, passes_where=passes_where, declared_failed=declared_failed
+    requirements = row_requirements(
+        labels, photometry, weight, passes_where=passes_where, declared_failed=declared_failed
     )
+    is_eligible = np.logical_and.reduce(list(requirements.values()))
+    positions = catalog.find_positions()
+    degrees = positions.degrees(batch) if positions else None
+    ids = batch[columns.id] if columns.id else None
+    galaxy = find_galaxies(labels, photometry, columns.kind, ids, degrees)
+    best_row = best_rows(galaxy, labels, is_eligible)
+    is_repeat = best_row != labels.rows
+    labels = with_shared_seconds(labels, best_row, is_eligible)
+
+    z = _redshift_grid(labels[passes_where & ~is_repeat], settings)
+    is_used, left_out = select_rows(labels, requirements, is_repeat, z)
     is_trained_on = is_used & ~(labels.exact & labels.are_outside(z))
     causes = "; ".join(f"{count:,} {cause}" for cause, count in left_out.items())
     _require_enough(catalog, int((is_trained_on & ~labels.failed).sum()), causes)
@@ -140,7 +157,7 @@ def read_labeled(
     )
     if settings.failed:
         is_suspect &= declared_failed | ~labels.failed  # the others were never observed
-    is_suspect &= ~is_used & usable_rows(photometry)
+    is_suspect &= ~is_used & ~is_repeat & usable_rows(photometry)
     galaxies = LabeledGalaxies(labels, photometry)
     return LabeledRows(
         labels=labels[is_used],
@@ -148,9 +165,10 @@ def read_labeled(
         weight=weight[is_used],
         z=z,
         left_out=left_out,
+        repeats=np.flatnonzero(is_repeat),
         flags=_read_quality_flags(catalog, batch),
         signs=signs,
-        field=_read_fields(table, batch),
+        field=find_fields(*degrees) if degrees else np.full(table.n_rows, -1, np.int32),
         removed=undeclared.Removed.find(
             galaxies, is_used, is_suspect, raw_redshift, settings.where, is_on_spectra
         ),
@@ -160,10 +178,48 @@ def read_labeled(
 def _cuts(table: Table, settings: FitSettings) -> dict[str, Where]:
     """Return the cuts that were given, by option."""
     return {
-        option: Where(expression, table.columns, flag(option))
+        option: Where.on(table, expression, flag(option))
         for option in _CUT_OPTIONS
         if (expression := getattr(settings, option))
     }
+
+
+def _apply_cuts(catalog: Catalog, cuts: dict[str, Where], batch: Batch) -> dict[str, np.ndarray]:
+    """Return (n,) which rows each option selects, and say what the cuts do to failed spectra."""
+    masks = {option: cut.mask(batch) for option, cut in cuts.items()}
+    if "failed" not in cuts:
+        return masks
+    redshift = str(catalog.columns.redshift)
+    # After a left join, a row without a flag was never observed, or is another survey's.
+    failed = cuts["failed"].surely_passes(batch, apart_from=redshift)
+    if n_unflagged := (masks["failed"] & ~failed).sum():
+        log.warning(
+            "%s: %s rows have a null in a column of --failed, and are not taken as failed. If "
+            "they are, add isnan of that column to the cut.",
+            catalog.name,
+            f"{n_unflagged:,}",
+        )
+    masks["failed"] = failed
+    if "where" not in cuts:
+        return masks
+
+    # What a failure has in place of a redshift means nothing, so no cut may judge it by that.
+    passes = cuts["where"].could_pass(batch, redshift, is_unknown=failed)
+    if n_spared := (passes & ~masks["where"]).sum():
+        log.info(
+            "%s: %s failed spectra are kept, since --where cannot test their redshifts.",
+            catalog.name,
+            f"{n_spared:,}",
+        )
+    if n_removed := (failed & ~passes).sum():
+        log.warning(
+            "%s: --where removes %s of the %s failed spectra. If it does so because they failed, "
+            "their correction is too small: add 'or' and the cut of --failed to it.",
+            catalog.name,
+            f"{n_removed:,}",
+            f"{failed.sum():,}",
+        )
+    return masks | {"where": passes}
 
 
 def _hint_columns(table: Table, columns: Columns) -> list[str]:
@@ -249,19 +305,9 @@ def _other_redshift_findings(
 
 
 def _read_quality_flags(catalog: Catalog, batch: Batch) -> dict[str, np.ndarray]:
-    """Return the flags in a form that can be sorted, in which "missing" is one more value."""
-    flags = {}
-    for name in filter(label_hints.is_quality_flag, _hint_columns(catalog.table, catalog.columns)):
-        if batch[name].dtype == object:
-            flags[name] = batch[name].astype(str)
-        else:
-            flags[name] = np.nan_to_num(batch[name], nan=-99)
-    return flags
-
-
-def _read_fields(table: Table, batch: Batch) -> np.ndarray:
-    if names := find_positions(table.columns):
-        ra, dec = (batch[name] for name in names)
-    else:
-        ra = dec = np.full(table.n_rows, np.nan)
-    return find_fields(ra, dec)
+    """Return the flags in a form that can be sorted."""
+    names = filter(label_hints.is_quality_flag, _hint_columns(catalog.table, catalog.columns))
+    return {
+        name: batch[name].astype(str) if batch[name].dtype == object else batch[name]
+        for name in names
+    }

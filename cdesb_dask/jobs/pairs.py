@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cdesb_dask.catalogs.columns.names import find_positions
+from cdesb_dask.catalogs.columns.positions import Positions
 from cdesb_dask.catalogs.where import Where
 from cdesb_dask.jobs.inputs import Catalog
 from cdesb_dask.matching.crossmatch import ById, ByPosition, Crossmatch, Matches
@@ -22,11 +22,15 @@ log = logging.getLogger("cdesb")
 
 @dataclass(frozen=True)
 class Search:
-    """One way to find pairs: an index of labeled galaxies, and the survey's columns to look up."""
+    """One way to find pairs: an index of labeled galaxies, and the survey's columns to look up.
+
+    positions: how to read those columns, if they are positions.
+    """
 
     by: str
     index: Crossmatch
     columns: list[str]
+    positions: Positions | None = None
 
     def of_rows(
         self, survey: Catalog, rows: slice, photometry: Photometry, passes_cut: np.ndarray
@@ -34,33 +38,42 @@ class Search:
         """Match some rows of the survey, whose photometry and cut have been read already."""
         batch = survey.read(self.columns, rows)
         may_match = passes_cut | (not _limits_pairs(survey.cut, survey))
-        return self.index.of_block([batch[name] for name in self.columns], photometry, may_match)
+        keys = self.positions.degrees(batch) if self.positions else batch.values()
+        return self.index.of_block(list(keys), photometry, may_match)
 
 
 def with_positions(unlabeled: Catalog, labeled: Catalog) -> Catalog:
     """Have the unlabeled catalogue's positions staged, if pairs can be sought by them."""
-    if labeled.columns.kind == "feature" or not find_positions(labeled.table.columns):
+    if labeled.columns.kind == "feature" or not labeled.find_positions():
         return unlabeled
-    names = (*unlabeled.other_columns, *find_positions(unlabeled.table.columns))
-    return replace(unlabeled, other_columns=names)
+    if not (positions := unlabeled.find_positions()):
+        return unlabeled
+    return replace(unlabeled, other_columns=(*unlabeled.other_columns, *positions.names))
 
 
-def plan_searches(labeled: Catalog, unlabeled: Catalog, where: str | None) -> list[Search]:
-    """Index the labeled rows, with a redshift or not, by whatever both catalogues have."""
+def plan_searches(
+    labeled: Catalog,
+    unlabeled: Catalog,
+    where: str | None,
+    repeats: Sequence[int] | np.ndarray = (),
+) -> list[Search]:
+    """Index the labeled rows, with a redshift or not, by whatever both catalogues have.
+
+    `repeats` are the numbers of the rows whose galaxy another row stands for.
+    """
     table = labeled.table
     if labeled.columns.kind == "feature" or table is unlabeled.table:
         return []
     rows = np.arange(table.n_rows)
-    cut = Where(where, table.columns, "--where") if where else None
+    cut = Where.on(table, where) if where else None
     if cut and _limits_pairs(cut, labeled):
         rows = rows[cut.mask(table.read(cut.names))]
+    rows = rows[~np.isin(rows, repeats)]
 
     searches = []
-    positions, survey_positions = map(find_positions, (table.columns, unlabeled.table.columns))
-    if positions and survey_positions:
-        batch = table.read(positions)
-        ra, dec = (batch[name] for name in positions)
-        searches.append(Search("position", ByPosition(ra, dec, rows), survey_positions))
+    if (positions := labeled.find_positions()) and (in_survey := unlabeled.find_positions()):
+        by_position = ByPosition(*positions.degrees(table.read(positions.names)), rows)
+        searches.append(Search("position", by_position, list(in_survey.names), in_survey))
     if (id_column := labeled.columns.id) and (survey_id := unlabeled.columns.id):
         index = ById(table.read([id_column])[id_column], rows, unlabeled.table.columns[survey_id])
         searches.append(Search("id", index, [survey_id]))

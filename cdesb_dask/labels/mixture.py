@@ -8,7 +8,7 @@ The variable is t because in it a misidentified line is a fixed offset, and an e
 as 1 + z has a fixed width.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -17,10 +17,12 @@ from scipy.special import ndtr, ndtri
 _MAX_SQUARED_SIGMAS = 120
 _MAX_ABS_LOG_Z = 5.0
 
-# The broad component of `with_broad_component`: its width in t (judgement), and the weights among
-# which maximum likelihood chooses.
+# For `recalibrated`: the broad component's width in t (judgement), and the weights of that and the
+# bandwidths, in units of each density's standard deviation, among which maximum likelihood chooses.
 _BROAD_WIDTH = 0.25
 _BROAD_WEIGHTS = np.geomspace(1e-4, 0.2, 30)
+_BANDWIDTHS = (0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
+_MOST_CALIBRATORS = 30_000  # bounds the time that two parameters take
 
 
 def gaussian(residual: np.ndarray, width: np.ndarray | float) -> np.ndarray:
@@ -69,23 +71,42 @@ class RedshiftMixture:
         widths = np.take_along_axis(self.widths, component, axis=1)
         return np.clip(means + widths * ndtri(uniform[1]), -_MAX_ABS_LOG_Z, _MAX_ABS_LOG_Z)
 
-    def with_broad_component(self, log_z: np.ndarray, is_exact: np.ndarray) -> "RedshiftMixture":
-        """Add a broad Gaussian at each mean, with the weight that best fits the exact redshifts.
+    def recalibrated(self, log_z: np.ndarray, is_exact: np.ndarray) -> "RedshiftMixture":
+        """Smooth the densities and give them tails, as far as best fits held-out exact redshifts.
 
-        A network's densities have too little in their tails. Without this component, a rare galaxy
-        whose redshift the network gets wrong would be taken for a wrong label.
+        A network that trains on few galaxies puts narrow peaks at their redshifts, and any network
+        has too little in its tails. A right label that falls between the peaks or in a tail would
+        be taken for a wrong one.
 
         Both arguments are (n,), and `log_z` is read only where `is_exact`.
         """
-        mean = (self.weights * self.means).sum(axis=1, keepdims=True)
-        narrow_pdf = self[is_exact].pdf(log_z[is_exact])[:, None]
-        broad_pdf = gaussian(log_z[is_exact, None] - mean[is_exact], _BROAD_WIDTH)
-        log_likelihoods = np.log(narrow_pdf + _BROAD_WEIGHTS * (broad_pdf - narrow_pdf)).sum(axis=0)
-        broad_weight = _BROAD_WEIGHTS[log_likelihoods.argmax()]
+        rows = np.flatnonzero(is_exact)
+        rows = rows[:: 1 + len(rows) // _MOST_CALIBRATORS]
+        known, truth = self[rows], log_z[rows]
+        broad_pdf = gaussian(truth[:, None] - known._mean, _BROAD_WIDTH)
+        log_likelihoods = []
+        for bandwidth in _BANDWIDTHS:
+            pdf = known._smoothed(bandwidth).pdf(truth)[:, None]
+            log_likelihoods.append(np.log(pdf + _BROAD_WEIGHTS * (broad_pdf - pdf)).sum(axis=0))
+        best_bandwidth, best_weight = divmod(int(np.argmax(log_likelihoods)), len(_BROAD_WEIGHTS))
+
+        smooth = self._smoothed(_BANDWIDTHS[best_bandwidth])
+        mean, broad_weight = self._mean, _BROAD_WEIGHTS[best_weight]
         return RedshiftMixture(
             weights=np.hstack(
-                [(1 - broad_weight) * self.weights, np.full_like(mean, broad_weight)]
+                [(1 - broad_weight) * smooth.weights, np.full_like(mean, broad_weight)]
             ),
-            means=np.hstack([self.means, mean]),
-            widths=np.hstack([self.widths, np.full_like(mean, _BROAD_WIDTH)]),
+            means=np.hstack([smooth.means, mean]),
+            widths=np.hstack([smooth.widths, np.full_like(mean, _BROAD_WIDTH)]),
         )
+
+    @property
+    def _mean(self) -> np.ndarray:
+        """(n, 1) the mean of each density."""
+        return (self.weights * self.means).sum(axis=1, keepdims=True)
+
+    def _smoothed(self, bandwidth: float) -> "RedshiftMixture":
+        """Convolve each density with a Gaussian of this many times its standard deviation."""
+        second_moments = (self.means - self._mean) ** 2 + self.widths**2
+        deviation = np.sqrt((self.weights * second_moments).sum(axis=1, keepdims=True))
+        return replace(self, widths=np.hypot(self.widths, bandwidth * deviation))

@@ -12,11 +12,6 @@ from cdesb_dask.photometry.measurements import Photometry
 USUAL_MAX_REDSHIFT = 9.9
 _UNKNOWN_REDSHIFTS = (9.9, 9.99, 9.999, 9.9999, 99, 99.9, 99.99)
 
-# Two rows are one galaxy if their photometry is identical and their redshifts are this close. In
-# fewer than three columns, different galaxies agree by chance. Judgements.
-_SAME_REDSHIFT = 0.005
-_MIN_IDENTIFYING_COLUMNS = 3
-
 # The default grid ends at this multiple of a high quantile of the labels, so that a few quasars
 # do not coarsen it. The quantile is lower where some labels may be outliers. Judgements.
 _GRID_HEADROOM = 1.5
@@ -104,19 +99,32 @@ def redshift_grid_end(labels: Labels, z_min: float) -> float:
     return max(rounded_up, z_min + 0.1)
 
 
-def select_rows(
+def row_requirements(
     labels: Labels,
     photometry: Photometry,
     weight: np.ndarray,
-    z: np.ndarray,
     *,
     passes_where: np.ndarray,
     declared_failed: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """Return (n,) which rows meet each requirement of a fit, by what is said of the others.
+
+    All arrays are (n,). `passes_where` and `declared_failed` are the masks of --where and --failed.
+    """
+    return {
+        "fail --where": passes_where,
+        "have no valid redshift": ~labels.failed | declared_failed,
+        "have too few measurements": usable_rows(photometry),
+        "have no valid weight": np.isfinite(weight) & (weight >= 0),
+    }
+
+
+def select_rows(
+    labels: Labels, requirements: dict[str, np.ndarray], is_repeat: np.ndarray, z: np.ndarray
 ) -> tuple[np.ndarray, dict[str, int]]:
     """Decide which of a labeled catalogue's n rows a fit uses.
 
-    `z` is the grid, and the other arrays are (n,). `passes_where` and `declared_failed` are the
-    masks of --where and --failed.
+    `is_repeat` is (n,) whether another row stands for a row's galaxy, and `z` is the grid.
 
     Returns
     -------
@@ -127,17 +135,9 @@ def select_rows(
         The number of rows that are not trained on, by cause. A row counts once, under the first
         cause that applies.
     """
-    is_repeat = _repeats(photometry, labels.best, passes_where & ~labels.failed)
-    passes_by_cause = {
-        "fail --where": passes_where,
-        "have no valid redshift": ~labels.failed | declared_failed,
-        "have too few measurements": usable_rows(photometry),
-        "have no valid weight": np.isfinite(weight) & (weight >= 0),
-        "repeat another row's photometry and redshift": ~is_repeat,
-    }
     is_used = np.ones(len(labels), bool)
     left_out = {}
-    for cause, passes in passes_by_cause.items():
+    for cause, passes in (requirements | {"repeat another row's galaxy": ~is_repeat}).items():
         if n_failing := int((is_used & ~passes).sum()):
             left_out[cause] = n_failing
         is_used &= passes
@@ -145,21 +145,3 @@ def select_rows(
     if n_outside := int((is_used & labels.exact & labels.are_outside(z)).sum()):
         left_out["lie outside the grid (see --z-min and --z-max)"] = n_outside
     return is_used, left_out
-
-
-def _repeats(photometry: Photometry, redshift: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Return (n,) whether a row is a further spectrum of a galaxy that another row already has.
-
-    If a galaxy were both trained and tested on, the fit would look better than it is.
-    """
-    is_repeat = np.zeros(len(redshift), bool)
-    if photometry.values.shape[1] < _MIN_IDENTIFYING_COLUMNS:
-        return is_repeat
-    rows = np.flatnonzero(among)
-    bits = photometry.values[rows].view(np.uint32)  # as bits, NaN equals NaN
-    order = np.lexsort([redshift[rows], *bits.T])
-    rows = rows[order]
-    bits = bits[order]
-    has_same_photometry = (bits[1:] == bits[:-1]).all(axis=1)
-    is_repeat[rows[1:]] = has_same_photometry & (np.diff(redshift[rows]) < _SAME_REDSHIFT)
-    return is_repeat

@@ -112,6 +112,16 @@ class ColumnOptions(TruthOptions, total=False):
             default=(),
         ),
     ]
+    positions: Annotated[
+        Names,
+        Option(
+            _COLUMNS,
+            "RA,DEC",
+            "The columns of right ascension and declination, and then deg, rad or hour if the "
+            "file does not state their unit. A fit uses them to find repeated galaxies, those in "
+            "both catalogues, and sample variance. By default they are recognised by their names.",
+        ),
+    ]
     kind: Annotated[
         Text,
         Option(
@@ -213,6 +223,15 @@ class UnlabeledOptions(TypedDict, total=False):
             "The column that identifies each unlabeled galaxy, if it differs from --id.",
         ),
     ]
+    unlabeled_positions: Annotated[
+        Names,
+        Option(
+            _COLUMNS,
+            "RA,DEC",
+            "The unlabeled catalogue's right ascension and declination, and perhaps their unit, "
+            "if they differ from --positions.",
+        ),
+    ]
     unlabeled_extra_features: Annotated[
         Names,
         Option(
@@ -305,6 +324,7 @@ class ColumnSettings(Settings):
     reference_band: str | None = DECLARED
     features: tuple[str, ...] | None = DECLARED
     keep: tuple[str, ...] = DECLARED
+    positions: tuple[str, ...] | None = DECLARED
     kind: Literal["magnitude", "flux"] | None = DECLARED
     zero_point: float | None = DECLARED
     not_detected: tuple[float, ...] | None = DECLARED

@@ -170,7 +170,7 @@ class LabelNoiseEstimator:
             components[:, fold == number] = np.concatenate(predictions[number::n_folds], axis=2)
         weights, means, widths = components
         prior = RedshiftMixture(weights / n_networks, means, widths)
-        prior = prior.with_broad_component(np.log1p(labels.spectrum), labels.exact)
+        prior = prior.recalibrated(np.log1p(labels.spectrum), labels.exact)
         return LabelsWithPriors(labels, self.magnitude, prior, self.magnitude, self.reference)
 
 

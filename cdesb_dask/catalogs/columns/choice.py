@@ -32,6 +32,7 @@ class Columns:
     marking_errors: error columns that are read only to tell which values are blanks or limits.
     seeks_errors: true if errors were looked for in vain, and false if the user declined them.
     further: the columns of the extra features, which are inputs beside the bands.
+    positions: the two columns, and any unit, that --positions names.
     notes: remarks on the choice, for `describe`.
     warnings: doubts about the choice. Unlike the notes, they are not stored.
     """
@@ -55,6 +56,7 @@ class Columns:
     seeks_errors: bool = dataclasses.field(default=False, compare=False)
     extinction: Extinction | None = None
     further: tuple[str, ...] = ()
+    positions: tuple[str, ...] = ()
     notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     warnings: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
@@ -72,7 +74,7 @@ class Columns:
     @property
     def names(self) -> tuple[str, ...]:
         """Every table column that is needed, each once."""
-        names = (*self.photometry_names, self.redshift, self.id, *self.keep)
+        names = (*self.photometry_names, self.redshift, self.id, *self.keep, *self.positions[:2])
         return tuple(dict.fromkeys(name for name in names if name is not None))
 
     @property
@@ -151,6 +153,8 @@ class Columns:
         if self.redshift:
             lines.append(f"Redshift: {self.redshift}")
         lines.append(f"Id: {self.id or 'the row number'}")
+        if self.positions:
+            lines.append(f"Positions: {', '.join(self.positions)}")
         if self.keep:
             lines.append(f"Kept: {', '.join(self.keep)}")
         for name in _MARKERS:
@@ -164,6 +168,7 @@ class Columns:
             redshift=self.redshift,
             id=self.id,
             keep=self.keep,
+            positions=self.positions or None,
             not_detected=self.not_detected or None,
             not_observed=self.not_observed or None,
         )
@@ -191,6 +196,8 @@ class Columns:
             for key, value in vars(self).items()
         }
         del plain["warnings"]
+        if not self.positions:
+            plain.pop("positions", None)  # so that earlier releases can read the store
         if self.extinction:
             plain["extinction"] = {key: list(value) for key, value in vars(self.extinction).items()}
         return plain | {name: [repr(float(marker)) for marker in plain[name]] for name in _MARKERS}

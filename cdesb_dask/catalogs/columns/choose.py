@@ -11,6 +11,7 @@ from cdesb_dask.catalogs.columns.choice import Columns
 from cdesb_dask.catalogs.columns.families import BARE, find_families, pick_family
 from cdesb_dask.catalogs.columns.leftovers import offered_bands, unused_bands
 from cdesb_dask.catalogs.columns.lookup import Lookup
+from cdesb_dask.catalogs.columns.positions import named_positions
 from cdesb_dask.catalogs.columns.units import errors_in_other_units, find_kind, find_zero_point
 from cdesb_dask.catalogs.tables import Table
 from cdesb_dask.catalogs.tables.part import listed
@@ -65,6 +66,7 @@ def read_as_features(lookup: Lookup, values: tuple[str, ...], options: ColumnSet
         values=values,
         id=choose_id(lookup, options.id),
         keep=lookup.many(options.keep, "--keep"),
+        positions=named_positions(lookup, options.positions),
         not_detected=tuple(options.not_detected or ()),
         not_observed=tuple(options.not_observed or ()),
     )

@@ -6,14 +6,29 @@ A fit reads them only to look for flaws that no option has declared.
 import re
 from collections.abc import Collection
 
-# Names such as zflag, z_quality, Q_z, nQ and confidence.
-_REDSHIFT_WORD = r"(z|redshift|z_?spec|spec_?z|spec)"
-_QUALITY_WORD = r"(flags?|flg|qual|quality|q|qf|conf|confidence|warn|warning|class_?flag)"
-_QUALITY_FLAG = re.compile(
-    rf"(\w*_)?{_REDSHIFT_WORD}_?(\w+_)?{_QUALITY_WORD}"
-    rf"|{_QUALITY_WORD}_{_REDSHIFT_WORD}"
-    r"|n?q|qop|quality|confidence|flag",
-    re.IGNORECASE,
+# Names that say "quality of a redshift", with any prefix or suffix: ZQUALITY (DEEP2), ZWARN (DESI),
+# zflg (VIPERS), ZCONF (MUSE), q_zsp and f_z (VizieR), NQ (GAMA), QOP (OzDES) and the like.
+_REDSHIFT_WORD = r"(z|redshift|z_?spec|z_?sp|spec_?z|spec|z_?best|z_?grism)"
+_QUALITY_WORD = (
+    r"(flags?|flg|qual|quality|q|qf|conf|confid|confidence|warn|warnings?|class_?flag|grade|rank"
+    r"|qflag|reliability)"
+)
+_QUALITY_OF_REDSHIFT = re.compile(
+    rf"(\w*_)?({_REDSHIFT_WORD}_?(\w+_)?{_QUALITY_WORD}|{_QUALITY_WORD}_?{_REDSHIFT_WORD}"
+    r"|nq|qop)(_\w*|\d+)?|f_z(sp|spec)?(_\d)?"
+)
+# Names that say only "quality". With some affixes, as in flag_g, it is that of something else.
+_QUALITY = re.compile(
+    r"(?P<prefix>\w*_)?(?P<word>q|qf|qual|quality|qflag|conf|confid|confidence|grade|flag|cc)"
+    r"(?P<suffix>_\w*|\d+)?"
+)
+_SHORT_WORDS = ("q", "flag", "cc")  # which count only beside a number or the name of a survey
+_OF_SPECTRA = re.compile(
+    r"\d*|[abxy]|vi|quality|spec\w*|2df\w*|6df\w*|3dhst|c3r2|deep\d|des|desi|e?boss|gama|homogenized"
+    r"|legac|mosdef|muse|ozdes|primus|sdss|vandels|vipers|vuds|vvds|wigglez|z?cosmos"
+)
+_OF_IMAGES = re.compile(
+    r"[ugrizyjhk]|ks|w\d|.*(mag|flux|phot|psf|model|kron|aper|image|shape|mask|pixel|star).*|ph|fit"
 )
 
 # Names such as redshift_bpz, z_grism, zbest and photo_z, but not z_phot_err or z_spec_68.
@@ -25,7 +40,8 @@ _UNCERTAINTY = re.compile(r"err|sig|unc|std|68|95|min|max|chi|^[ed]_", re.IGNORE
 _SPECTROSCOPIC = re.compile(r"spec|z_?sp", re.IGNORECASE)
 
 _LONE_Z = re.compile(r"(?<![a-z])z(?![a-z])")
-_MAX_COLUMNS = 8  # bounds what is read of a catalogue that has many
+# These bound what is read of a catalogue that has many. A compilation has a flag for each survey.
+_MAX_FLAGS, _MAX_REDSHIFTS = 32, 8
 
 
 def find_label_hints(names: Collection[str], used: Collection[str | None]) -> list[str]:
@@ -38,11 +54,22 @@ def find_label_hints(names: Collection[str], used: Collection[str | None]) -> li
         and name not in used
         and not _is_of_the_z_band(name.lower(), lowercase_names)
     ]
-    return hints[:_MAX_COLUMNS]
+    flags = list(filter(is_quality_flag, hints))
+    return flags[:_MAX_FLAGS] + [name for name in hints if name not in flags][:_MAX_REDSHIFTS]
 
 
 def is_quality_flag(name: str) -> bool:
-    return bool(_QUALITY_FLAG.fullmatch(name))
+    name = re.sub(r"\W+", "_", name.lower())
+    if _QUALITY_OF_REDSHIFT.fullmatch(name):
+        return True
+    if not (parts := _QUALITY.fullmatch(name)):
+        return False
+    affixes = f"{parts['prefix'] or ''}_{parts['suffix'] or ''}".split("_")
+    if parts["word"] in _SHORT_WORDS:
+        return all(map(_OF_SPECTRA.fullmatch, affixes))
+    return not any(
+        _OF_IMAGES.fullmatch(word) for word in affixes if not _OF_SPECTRA.fullmatch(word)
+    )
 
 
 def is_redshift(name: str) -> bool:

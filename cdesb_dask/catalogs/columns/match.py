@@ -40,6 +40,8 @@ def match_columns(
     lookup = Lookup(table)
     if options.id is None and like.id is not None:
         options = options.but(id=lookup.find(like.id))
+    if options.positions is None and like.positions and all(map(lookup.find, like.positions[:2])):
+        options = options.but(positions=like.positions)
     # Letter case is ignored, so mag_y and mag_Y may find the same column. It counts only once.
     same_names = tuple(dict.fromkeys(filter(None, map(lookup.find, like.values))))
     if given := options.bands or options.features:

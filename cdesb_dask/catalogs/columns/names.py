@@ -135,19 +135,77 @@ def zero_point(column: str, unit: str, columns: Iterable[str]) -> float | None:
 
 # ---- Positions on the sky ----
 
-_POSITION_PATTERNS = [
-    re.compile(
-        rf"(_|coord_|plug_|target_|spec_?)?({names})(_?(j2000|icrs|deg|spec))?", re.IGNORECASE
-    )
-    for names in ("ra|alpha|alphawin", "dec?|delta|deltawin")
-]
+_RA = re.compile(r"right_?ascension|alpha|ra|^x(?=(win)?_world)")
+_DEC = re.compile(r"declination|delta|decl|dec|de|^y(?=(win)?_world)")
+_ANGLE_UNITS = {
+    "deg": r"d|deg|degs|degrees?",
+    "rad": r"rad|rads|radians?",
+    "hour": r"h|hr|hrs|hours?|hourangle|hms",
+    "arcmin": r"arcmin",
+    "arcsec": r"arcsec",
+    "mas": r"mas",
+}
+# Words that do not set one pair of columns apart from another.
+_OF_ANY_POSITION = frozenset(
+    ["j2000", "2000", "icrs", "fk5", "coord", "plug", "target", "spec", "win", "dms"]
+)
+# Errors, motions and offsets; minutes and seconds; and the positions of other things.
+_NO_POSITION = re.compile(
+    r"err|sig|unc|var|cov|corr|std|rms|off|diff|delta|sep|resid|pm|flag|b1950|min$|max$|arcsec|mas$"
+    r"|plate|tile|field|brick|pointing|bore|moon|^(e|d|s|m|mu|cos|sin)$"
+)
+
+
+def angle_unit(word: str) -> str:
+    """Return the usual short name of a unit of angle, such as "deg", or else an empty string."""
+    word = word.strip().lower()
+    return next((unit for unit, known in _ANGLE_UNITS.items() if re.fullmatch(known, word)), "")
+
+
+def unit_in_name(column: str) -> str:
+    """Return the unit that the name of a position states, as ra_rad and RAdeg do, if any."""
+    readings = [*_position_readings(column, _RA), *_position_readings(column, _DEC)]
+    return next((unit for words in readings for unit in map(angle_unit, words) if unit), "")
+
+
+def position_pairs(columns: Mapping[str, np.dtype]) -> list[tuple[str, str]]:
+    """Return the columns that may be a right ascension and its declination, plainest first.
+
+    Their names are alike but for those words and their units, as RA_1 and DEC_1 are.
+    """
+
+    def by_affix(coordinate: re.Pattern[str]) -> dict[tuple[str, ...], str]:
+        found: dict[tuple[str, ...], str] = {}
+        for column in sorted(columns, key=lambda column: columns[column].kind == "O"):
+            for words in _position_readings(column, coordinate):
+                rest = tuple(w for w in words if w not in _OF_ANY_POSITION and not angle_unit(w))
+                is_piece = words in (["h"], ["d"]) and f"{column[:-1]}m" in columns  # RAh, RAm, RAs
+                is_offset = words[:1] == ["d"] and column[0] in "dD" and coordinate is _RA  # dRA
+                is_other = is_piece or is_offset or any(map(_NO_POSITION.search, rest))
+                if columns[column].kind in "fO" and not is_other:
+                    found.setdefault(rest, column)
+        return found
+
+    ras, decs = by_affix(_RA), by_affix(_DEC)
+    affixes = sorted((affix for affix in ras if affix in decs), key=len)
+    return [(ras[affix], decs[affix]) for affix in affixes if ras[affix] != decs[affix]]
 
 
 def find_positions(columns: Mapping[str, np.dtype]) -> list[str]:
-    """Return the columns of right ascension and declination, or [] unless both are there."""
-    numeric = [name for name, dtype in columns.items() if dtype.kind == "f"]
-    ra, dec = (next(filter(pattern.fullmatch, numeric), None) for pattern in _POSITION_PATTERNS)
-    return [ra, dec] if ra and dec else []
+    """Return the columns of right ascension and declination, or [] unless both are in degrees."""
+    for pair in position_pairs(columns):
+        if all(columns[name].kind == "f" and unit_in_name(name) in ("", "deg") for name in pair):
+            return list(pair)
+    return []
+
+
+def _position_readings(column: str, coordinate: re.Pattern[str]) -> list[list[str]]:
+    """Return the other words of a name, for each place at which it may name this coordinate."""
+    name = column.lower()
+    return [
+        re.findall(r"[a-z0-9]+", f"{name[: word.start()]} {name[word.end() :]}")
+        for word in coordinate.finditer(name)
+    ]
 
 
 # ---- Affixes: the prefix or suffix by which a cross-match marks each table's columns ----

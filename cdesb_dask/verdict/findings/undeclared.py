@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import bdtrc, ndtr
 
 from cdesb_dask.labels.kernel import MIN_PAIRS
 from cdesb_dask.labels.redshifts import Labels
@@ -27,6 +28,9 @@ from cdesb_dask.verdict.thresholds import (
     TOLERATED_DISTORTION,
     TOLERATED_FLAG_EXCESS,
 )
+
+# The parts of the spectra, from either end of a flag with many values, that are tested together.
+_END_SHARES = (0.05, 0.1, 0.25, 0.5)
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,13 @@ def star_findings(
     n_trained_on = (is_star & is_trained_on).sum()
     if n_trained_on < max(FEWEST_STARS, FEWEST_STARS_SHARE * is_trained_on.sum()):
         return []
+    name = column if column.isidentifier() else f"`{column}`"
+    # This keeps the rows whose redshift is 0, a marker or missing: failures, and second redshifts.
+    cut = shlex.quote(f"not 0 < abs({name}) < {STELLAR_REDSHIFT}")
     text = (
         f"{is_star.sum():,} labeled rows look like stars, at |z| < {STELLAR_REDSHIFT}, and "
         f"{n_trained_on:,} of them are trained on as galaxies. Unless the survey has "
-        f"stars too, add --where '{column} > {STELLAR_REDSHIFT}'."
+        f"stars too, add --where {cut}."
     )
     return [Finding("stars", text, needs_action=True)]
 
@@ -180,18 +187,10 @@ def quality_flag_findings(
     is_in_tails = np.abs(pit[has_spectrum] - 0.5) > (1 - TAIL_PROBABILITY) / 2
     shares = weight_shares(tested.weight)[has_spectrum]
     for name, column in flags.items():
-        values, grade = np.unique(column[tested.rows[has_spectrum]], return_inverse=True)
-        if len(values) < 2:
+        flag = column[tested.rows[has_spectrum]]
+        if len(np.unique(flag)) < 2:
             continue
-        if len(values) > MOST_FLAG_VALUES:
-            grade = 2 * grade // len(values)  # the lower and the upper half of the values
-        suspect = [
-            each for each in np.unique(grade) if _has_excess(grade == each, is_in_tails, shares)
-        ]
-        if suspect:
-            which = "some values of"
-            if len(values) <= MOST_FLAG_VALUES:
-                which = f"the values {', '.join(map(str, values[suspect]))} of"
+        if which := _suspect_values(flag, is_in_tails, shares):
             obstacle = f"the spectra with {which} '{name}' seem often to be wrong"
             remedy = f"Give --secure a cut on '{name}' that they fail."
             text = f"'{name}' looks like a quality flag, and {obstacle}. {remedy}"
@@ -204,16 +203,53 @@ def quality_flag_findings(
             yield Finding("doubtful", text, needs_action=True)
 
 
-def _has_excess(in_group: np.ndarray, is_in_tails: np.ndarray, shares: np.ndarray) -> bool:
-    """Return whether a group is in the tails more often than the rest, by enough to matter.
+def _suspect_values(flag: np.ndarray, is_in_tails: np.ndarray, shares: np.ndarray) -> str:
+    """Say which values of a flag are too often in the tails, if any. All arguments are (n,).
 
-    Significance is that of the two-proportion z-test. All arguments are (n,).
+    Many values may each be too rare to tell. They are then also grouped by their whole part, by
+    its last digit, which is the grade in flags such as 13.5, and by ranges from either end.
     """
-    excess = is_in_tails[in_group].mean() - is_in_tails[~in_group].mean()
-    variance = TAIL_PROBABILITY * (1 - TAIL_PROBABILITY)
-    standard_error = np.sqrt(variance * (1 / in_group.sum() + 1 / (~in_group).sum()))
-    is_significant = excess > FLAG_EXCESS_SIGMAS * standard_error
-    return bool(is_significant and excess * (shares @ in_group) > TOLERATED_FLAG_EXCESS)
+
+    def suspects(grades: np.ndarray) -> str:
+        values, group = np.unique(grades, return_inverse=True)
+        found = values[_have_excess(group, is_in_tails, shares)].tolist()
+        return ", ".join(repr(value).removesuffix(".0") for value in found)
+
+    if found := suspects(flag):
+        return f"the values {found} of"
+    if flag.dtype.kind not in "fiu" or len(np.unique(flag)) <= MOST_FLAG_VALUES:
+        return ""
+    flag = np.where(np.isfinite(flag), flag, np.nan)
+    if found := suspects(np.floor(flag)):
+        return f"the whole parts {found} of"
+    if found := suspects(np.floor(np.abs(flag)) % 10):
+        return f"the units digits {found} of"
+    for share in _END_SHARES:
+        low, high = np.nanquantile(flag, [share, 1 - share], method="nearest")
+        for words, in_range in ((f"up to {low:g}", flag <= low), (f"from {high:g}", flag >= high)):
+            if _have_excess(in_range.astype(int), is_in_tails, shares)[1]:
+                return f"values {words} of"
+    return ""
+
+
+def _have_excess(group: np.ndarray, is_in_tails: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return which groups are in the tails more often than the rest, by enough to matter.
+
+    Significance is that of the two-proportion z-test. That overrates small groups, so among many
+    groups the exact binomial test must agree. All arguments are (n,), and groups count from 0.
+    """
+    size = np.bincount(group)
+    n_in_tails = np.bincount(group[is_in_tails], minlength=len(size))
+    with np.errstate(divide="ignore", invalid="ignore"):  # a group may have no rows, or all
+        rate_of_rest = (is_in_tails.sum() - n_in_tails) / (len(group) - size)
+        excess = n_in_tails / size - rate_of_rest
+        variance = TAIL_PROBABILITY * (1 - TAIL_PROBABILITY) * (1 / size + 1 / (len(group) - size))
+    is_significant = excess > FLAG_EXCESS_SIGMAS * np.sqrt(variance)
+    if len(size) > MOST_FLAG_VALUES:
+        is_significant &= bdtrc(n_in_tails - 1, size, rate_of_rest) < ndtr(-FLAG_EXCESS_SIGMAS)
+    # Several rare values may matter only together.
+    harm = np.sum(excess * np.bincount(group, shares), where=is_significant)
+    return is_significant & (harm > TOLERATED_FLAG_EXCESS)
 
 
 def _are_stars(raw_redshift: np.ndarray) -> np.ndarray:

@@ -1,0 +1,355 @@
+"""Which rows of a labeled catalogue are one galaxy, as in a compilation of several surveys.
+
+A galaxy that is both trained and tested on makes a fit look better than it is. Two rows are linked
+by an id, by a position, or by nearly equal photometry, and linked rows are one galaxy.
+
+Each of the three can also agree by chance: ids may count each file's rows, and rounded magnitudes
+collide in a large catalogue. So the candidate links are sorted into classes, by how well their
+photometry and redshifts agree, and a class is accepted only if chance would give far fewer.
+
+References
+----------
+Levina & Bickel (2004), NIPS 17, 777: the intrinsic dimension, from the distances to neighbours.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+from scipy.special import gammainc
+
+from cdesb_dask.labels.redshifts import Labels
+from cdesb_dask.numerics.executor import row_blocks
+from cdesb_dask.numerics.sky import MATCH_RADIUS, is_on_the_sky, unit_vectors
+from cdesb_dask.photometry.measurements import Kind, Photometry
+
+# The constants of this file are judgements.
+# A class of links must be this many times as large as chance expects, and as unlikely as this.
+_EXCESS_OVER_CHANCE = 10
+_FALSE_ALARM_RATE = 0.002
+
+_SAME_REDSHIFT = 0.005
+_CHANCE_OF_SAME_REDSHIFT = 0.3  # at most, for two galaxies of like photometry
+# A value that more rows share, without agreeing on a redshift, is a placeholder.
+_MOST_ROWS_OF_A_GALAXY = 10
+_BLANK_IDS = ("", "nan", "NaN", "NA", "None", "null", "NULL", "-", "--", "-1", "-99", "-999")
+
+# Under one id or position, photometry is "close" or "alike" if no band differs by more than these
+# magnitudes beyond so many errors. Otherwise it is clearly different.
+_CLOSE, _ALIKE = 0.1, 0.5
+_ERROR_SIGMAS = 3
+_DIFFERENT, _N_CLASSES = 0, 6
+_DECOYS = 50_000  # pairs of unrelated rows, which measure how often each class arises by chance
+
+# With no id or position to go by, photometry must be this near, in magnitudes, and be nearer than
+# this part of the distance to the neighbour that measures the density of galaxies.
+_NEARLY_EQUAL = 0.1
+_PART_OF_SPACING = 0.25
+_NEIGHBORS = 16
+_MOST_SEARCHED_BANDS = 6  # a tree is slow in more dimensions
+_MISSING = 1000.0  # stands for a missing value in the tree, far from any magnitude
+_ROUNDING_STEPS = (0.001, 0.01, 0.1, 1.0)
+_RADIUS_OF_CELL = 0.7  # of the ball as large as a cube of side 1, in three to six dimensions
+
+_BLOCK_ROWS = 200_000  # bounds the memory, and changes no result
+
+
+class _Links(NamedTuple):
+    """(k,) the two rows of each of k links."""
+
+    first: np.ndarray
+    second: np.ndarray
+
+    def only(self, which: np.ndarray | slice) -> "_Links":
+        return _Links(self.first[which], self.second[which])
+
+    @staticmethod
+    def joined(parts: list["_Links"]) -> "_Links":
+        nothing = _Links(np.empty(0, int), np.empty(0, int))
+        return _Links(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+    def components(self, n_rows: int) -> np.ndarray:
+        """Return (n_rows,) numbers, which are equal for rows that a chain of links connects."""
+        graph = coo_array((np.ones(len(self.first), bool), tuple(self)), shape=(n_rows, n_rows))
+        return connected_components(graph, directed=False)[1]
+
+
+def find_galaxies(
+    labels: Labels,
+    photometry: Photometry,
+    kind: Kind,
+    ids: np.ndarray | None = None,
+    positions: tuple[np.ndarray, np.ndarray] | None = None,
+) -> np.ndarray:
+    """Return (n,) numbers from 0, which are equal for the rows of one galaxy.
+
+    `ids` are (n,), and `positions` are (n,) right ascensions and declinations in degrees.
+    """
+    rows = _Rows.of(labels, photometry, kind)
+    links = [_links_by_photometry(rows)]
+    if ids is not None:
+        links.append(_confirmed(_same_id(ids, rows), rows))
+    if positions is not None:
+        links.append(_confirmed(_same_position(*positions, rows), rows))
+    return _Links.joined(links).components(len(labels))
+
+
+def best_rows(galaxy: np.ndarray, labels: Labels, is_eligible: np.ndarray) -> np.ndarray:
+    """Return (n,) for each row, the row that stands for its galaxy. All arguments are (n,).
+
+    Of the rows that a fit could use, a secure spectrum comes first, then a doubtful one, a second
+    redshift and a failure. Among equals, a redshift that another row confirms wins, and else the
+    first row.
+    """
+    by_redshift = np.lexsort([labels.best, galaxy])
+    agrees = (np.diff(galaxy[by_redshift]) == 0) & (
+        np.diff(labels.best[by_redshift]) < _SAME_REDSHIFT
+    )
+    is_confirmed = np.zeros(len(galaxy), bool)
+    is_confirmed[by_redshift[1:][agrees]] = is_confirmed[by_redshift[:-1][agrees]] = True
+
+    merits = [is_confirmed, ~labels.failed, labels.doubtful, labels.exact, is_eligible]
+    order = np.lexsort([*(~merit for merit in merits), galaxy])  # the last key decides first
+    _, starts = np.unique(galaxy[order], return_index=True)
+    return order[starts][galaxy]
+
+
+def with_shared_seconds(labels: Labels, best_row: np.ndarray, is_eligible: np.ndarray) -> Labels:
+    """Give a galaxy's best row the second redshift of another of its rows, if it has none."""
+    second = labels.second.copy()
+    donors = np.flatnonzero(is_eligible & np.isfinite(second) & np.isnan(second[best_row]))
+    receivers, first = np.unique(best_row[donors], return_index=True)
+    second[receivers] = second[donors[first]]
+    return Labels(labels.rows, labels.spectrum, second, labels.doubtful)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """What n rows are compared by.
+
+    magnitudes, errors: (n, b). Fluxes become asinh magnitudes, and features are standardised.
+        A missing magnitude is NaN, and a missing error is 0.
+    resolution: (n,) the step to which a row's magnitudes are rounded.
+    redshift, is_exact: (n,) the best label or NaN, and whether it is a secure spectrum.
+    """
+
+    magnitudes: np.ndarray
+    errors: np.ndarray
+    resolution: np.ndarray
+    redshift: np.ndarray
+    is_exact: np.ndarray
+
+    @staticmethod
+    def of(labels: Labels, photometry: Photometry, kind: Kind) -> "_Rows":
+        is_measured = np.isfinite(photometry.values)
+        values = np.where(is_measured, photometry.values, np.nan)
+        magnitudes, slopes = values.copy(), np.ones_like(values)
+        steps = np.maximum(_decimal_steps(values)[:, None], np.spacing(np.abs(values)))
+        for band, column in enumerate(values.T):
+            distinct = np.unique(column[is_measured[:, band]])
+            if len(distinct) < 2:
+                magnitudes[:, band] = np.nan  # it tells no galaxy from another
+                continue
+            if 2 * len(distinct) < is_measured[:, band].sum():  # it may be rounded in other steps
+                steps[:, band] = np.maximum(steps[:, band], np.diff(distinct).min())
+            if kind == "flux":
+                softening = np.quantile(np.abs(distinct[distinct != 0]), 0.1)
+                magnitudes[:, band] = np.arcsinh(column / softening)
+                slopes[:, band] = 1 / np.hypot(column, softening)
+            elif kind == "feature":
+                slopes[:, band] = 1 / distinct.std(dtype=float)
+                magnitudes[:, band] = (column - np.median(distinct)) * slopes[:, band]
+
+        is_known = np.isfinite(magnitudes)
+        errors = np.zeros_like(values)
+        if photometry.errors is not None:
+            errors = np.nan_to_num(photometry.errors * slopes, posinf=0)
+        resolution = np.sum(steps * slopes, axis=1, where=is_known) / is_known.sum(axis=1).clip(1)
+        return _Rows(magnitudes, errors, resolution, labels.best, labels.exact)
+
+    def __len__(self) -> int:
+        return len(self.redshift)
+
+    def have_same_redshift(self, links: _Links) -> np.ndarray:
+        return np.abs(self.redshift[links.first] - self.redshift[links.second]) < _SAME_REDSHIFT
+
+    def classes(self, links: _Links) -> np.ndarray:
+        """Return (k,) how well the rows of each link agree, as a number under `_N_CLASSES`."""
+        excess = np.empty(len(links.first), np.float32)
+        for block in row_blocks(len(excess), _BLOCK_ROWS):
+            first, second = links.only(block)
+            difference = np.abs(self.magnitudes[first] - self.magnitudes[second])
+            allowed = _ERROR_SIGMAS * np.hypot(self.errors[first], self.errors[second])
+            excess[block] = np.fmax.reduce(difference - allowed, axis=1)
+        is_close, is_alike = excess <= _CLOSE, excess <= _ALIKE
+        agree = self.have_same_redshift(links)
+        may_agree = ~(self.is_exact[links.first] & self.is_exact[links.second])
+        classes = [
+            agree & is_close,
+            agree & is_alike,
+            may_agree & is_close,
+            may_agree & is_alike,
+            is_close,
+        ]
+        return np.select(classes, list(range(1, _N_CLASSES)), _DIFFERENT)
+
+
+def _decimal_steps(values: np.ndarray) -> np.ndarray:
+    """Return (n,) the largest usual step of which all a row's values are multiples, or else 0."""
+    steps = np.zeros(len(values), np.float32)
+    precision = np.spacing(np.abs(values))
+    for step in _ROUNDING_STEPS:
+        remainder = np.abs(values - step * np.round(values / step))
+        steps[~(remainder > 2 * precision).any(axis=1)] = step
+    return steps
+
+
+def _exceeds_chance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return which classes have far more links than the Poisson counts that chance would give."""
+    is_significant = gammainc(observed.clip(1), expected) < _FALSE_ALARM_RATE
+    return is_significant & (observed > _EXCESS_OVER_CHANCE * expected)
+
+
+def _sharing(keys: np.ndarray, among: np.ndarray, rows: _Rows) -> tuple[_Links, np.ndarray]:
+    """Link the rows, `among` some, whose `keys` are equal and are no placeholder.
+
+    Also return the first row of each key that is no placeholder.
+    """
+    order = np.argsort(keys, kind="stable")
+    keys, members = keys[order], among[order]
+    is_new = np.ones(len(keys), bool)
+    is_new[1:] = keys[1:] != keys[:-1]
+    starts, group = np.flatnonzero(is_new), np.cumsum(is_new) - 1
+    sizes = np.bincount(group)
+
+    # A crowd is one galaxy only if the middle half of its redshifts agree.
+    is_real = sizes <= _MOST_ROWS_OF_A_GALAXY
+    for crowd in np.flatnonzero(~is_real):
+        redshift = rows.redshift[members[starts[crowd] : starts[crowd] + sizes[crowd]]]
+        redshift = np.sort(redshift[np.isfinite(redshift)])
+        quarter = len(redshift) // 4
+        is_real[crowd] = quarter and redshift[-1 - quarter] - redshift[quarter] < _SAME_REDSHIFT
+
+    links = []
+    places = np.flatnonzero(is_real[group])
+    for offset in range(1, _MOST_ROWS_OF_A_GALAXY):
+        places = places[places - offset >= starts[group[places]]]
+        links.append(_Links(members[places - offset], members[places]))
+    return _Links.joined(links), members[starts[is_real]]
+
+
+def _same_id(ids: np.ndarray, rows: _Rows) -> _Links:
+    if ids.dtype.kind == "O":
+        ids = ids.astype(np.dtypes.StringDType())  # which sorts much faster
+        is_blank = np.logical_or.reduce([ids == blank for blank in _BLANK_IDS])
+    else:
+        is_blank = np.isnan(ids) | (ids == -1) | (ids == -99) | (ids == -999)
+    return _sharing(ids[~is_blank], np.flatnonzero(~is_blank), rows)[0]
+
+
+def _same_position(ra: np.ndarray, dec: np.ndarray, rows: _Rows) -> _Links:
+    known = np.flatnonzero(is_on_the_sky(ra, dec) & ((ra != 0) | (dec != 0)))
+    identical, distinct = _sharing(ra[known] + 1j * dec[known], known, rows)
+    points = unit_vectors(ra[distinct], dec[distinct])
+    tree = KDTree(points, balanced_tree=False)
+    links = [identical]
+    for block in row_blocks(len(points), _BLOCK_ROWS):
+        _, neighbors = tree.query(points[block], 4, distance_upper_bound=MATCH_RADIUS)
+        own = np.broadcast_to(np.arange(block.start, block.stop)[:, None], neighbors.shape)
+        is_found = (neighbors > own) & (neighbors < len(points))
+        links.append(_Links(distinct[own[is_found]], distinct[neighbors[is_found]]))
+    return _Links.joined(links)
+
+
+def _confirmed(candidates: _Links, rows: _Rows) -> _Links:
+    """Keep the links by id or position whose rows agree better than unrelated rows would.
+
+    In a decoy, a nearby row of the file takes the place of a link's second row. So decoys agree as
+    often as false links do, even if the files of a compilation were each sorted by magnitude.
+    """
+    n_links = len(candidates.first)
+    if not n_links:
+        return candidates
+    classes = rows.classes(candidates)
+    observed = np.bincount(classes, minlength=_N_CLASSES)
+
+    random = np.random.default_rng(0)
+    first, second = candidates.only(random.integers(n_links, size=_DECOYS))
+    reach = max(_MOST_ROWS_OF_A_GALAXY, _DECOYS // (100 * n_links))
+    second = (second + random.integers(-reach, reach + 1, _DECOYS)) % len(rows)
+    component = candidates.components(len(rows))
+    decoys = _Links(first, second).only(component[first] != component[second])
+    by_chance = np.bincount(rows.classes(decoys), minlength=_N_CLASSES) + 1
+
+    # The links that clearly differ tell how many of all the links are false.
+    expected = by_chance * observed[_DIFFERENT] / by_chance[_DIFFERENT]
+    is_accepted = _exceeds_chance(observed, expected)
+    is_accepted[_DIFFERENT] = False
+    return candidates.only(is_accepted[classes])
+
+
+def _links_by_photometry(rows: _Rows) -> _Links:
+    """Link the rows whose photometry is far closer than the density of galaxies explains.
+
+    If a row's k-th neighbour is at a distance R, in d dimensions, chance puts k (r / R)^d galaxies
+    within a distance r. Links are classed by that number's power of ten.
+    """
+    is_known = np.isfinite(rows.magnitudes)
+    bands = np.argsort(-is_known.sum(axis=0), kind="stable")[:_MOST_SEARCHED_BANDS]
+    n_known = is_known[:, bands].sum(axis=1)
+    points = np.ascontiguousarray(np.nan_to_num(rows.magnitudes[:, bands], nan=_MISSING))
+    measured = np.flatnonzero(n_known)
+    as_bytes = points.view(f"S{points.itemsize * len(bands)}")[measured, 0]
+    identical, distinct = _sharing(as_bytes, measured, rows)
+    if len(distinct) <= _NEIGHBORS:
+        return _Links.joined([])
+
+    near, spacing, dimension = _neighborhoods(points, distinct)
+    spacing[identical.second] = np.inf
+    np.minimum.at(spacing, identical.second, spacing[identical.first])
+    links = _Links.joined([identical, near])
+    distance = np.linalg.norm(points[links.first] - points[links.second], axis=1)
+    # Rounded values that are equal are only known to lie in one cell.
+    cell = np.minimum(rows.resolution[links.first], rows.resolution[links.second])
+    distance = np.maximum(distance, _RADIUS_OF_CELL * cell)
+    ratio = distance / spacing[links.first]
+    is_near = (distance < _NEARLY_EQUAL) & (ratio < _PART_OF_SPACING)
+    is_near &= rows.classes(links) != _DIFFERENT  # in the bands that were not searched
+    links, ratio = links.only(is_near), ratio[is_near].astype(float)
+
+    by_chance = _NEIGHBORS * ratio ** np.minimum(dimension, n_known[links.first])
+    power = np.ceil(np.log10(by_chance.clip(1e-30)))
+    share = np.where(rows.have_same_redshift(links), _CHANCE_OF_SAME_REDSHIFT, 1)
+    expected, classes, observed = np.unique(
+        len(measured) / 2 * share * 10**power, return_inverse=True, return_counts=True
+    )
+    return links.only(_exceeds_chance(observed, expected)[classes])
+
+
+def _neighborhoods(points: np.ndarray, distinct: np.ndarray) -> tuple[_Links, np.ndarray, float]:
+    """Search among the `distinct` rows of (n, b) points.
+
+    Return the links between unusually near rows, (n,) the distance from each of those searched to
+    its furthest neighbour, and the number of dimensions that the points fill.
+    """
+    from pykdtree.kdtree import KDTree as FastTree
+
+    # Queries are several times faster if each is near the last.
+    distinct = distinct[KDTree(points[distinct], leafsize=256, balanced_tree=False).indices]
+    searched = points[distinct]
+    tree = FastTree(searched)
+    spacing = np.full(len(points), np.inf, np.float32)
+    links, growths = [], []
+    for block in row_blocks(len(distinct), _BLOCK_ROWS):
+        distances, neighbors = tree.query(searched[block], _NEIGHBORS + 1)
+        # Rows that lack a band which nearly all others have are not as sparse as they seem.
+        spacing[distinct[block]] = distances[:, -1].clip(None, 1)
+        own, rank = np.nonzero(distances < _PART_OF_SPACING * distances[:, -1:].clip(None, 1))
+        found = _Links(distinct[block][own], distinct[neighbors[own, rank]])
+        links.append(found.only(found.first < found.second))
+        growths.append(distances[:, -1] / distances[:, _NEIGHBORS // 2].clip(1e-30))
+    growth = max(float(np.median(np.concatenate(growths))), 2 ** (1 / points.shape[1]))
+    return _Links.joined(links), spacing, 1 / np.log2(growth)
