@@ -21,6 +21,7 @@ Dempster, Laird & Rubin (1977), J. R. Stat. Soc. B 39, 1: the EM algorithm.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit, logit, softmax
 
 from cdesb_dask.labels.bias import NO_BIAS, LabelBias, LabelPairs
 from cdesb_dask.labels.mixture import RedshiftMixture, gaussian
@@ -44,9 +45,10 @@ _IS_NEAR = np.append(np.abs(_OFFSETS) < _NEAR_OFFSET, False)  # for each weight 
 _OUTLIER_SIGMAS = 3.5
 _NEAR_OUTLIER_ALLOWANCE = 8
 
-# Weak priors, all judgements. The outlier fraction at each knot is pulled towards 5%, and the
-# weights a towards their starting values, as strongly as 3 galaxies would pull them. The log of
-# the core's width takes Gaussian steps from knot to knot.
+# Weak priors, all judgements. The outlier fraction at each knot is pulled towards that of all the
+# labels, and the weights a towards their starting values, as strongly as 3 galaxies would pull
+# them. The fraction of all the labels is pulled towards 5% as if by one galaxy. The log of the
+# core's width takes Gaussian steps from knot to knot.
 _PRIOR_OUTLIER_FRACTION = 0.05
 _PRIOR_GALAXIES = 3
 _PRIOR_LOG_WIDTH_STEP = 0.5
@@ -58,6 +60,7 @@ _OUTLIER_KNOT_LEVELS = (0.05, 0.35, 0.65, 0.95)
 # Judgements; fixed numbers, so that the time is predictable.
 _EM_STEPS = 100
 _BIAS_STEPS = 3
+_TRIED_FRACTIONS = np.linspace(0.005, 0.995, 400) ** 2  # closest together near 0
 _NEGLIGIBLE_WIDTH = 1e-5  # stands for 0, by which one cannot divide
 _MAD_TO_SIGMA = 1.48  # a Gaussian's standard deviation over its median absolute deviation
 
@@ -242,7 +245,8 @@ class LabelKernel:
 
             # M step, with the priors as further counts.
             n_total = n_outliers + n_in_core + _PRIOR_GALAXIES
-            fractions = (n_outliers + _PRIOR_GALAXIES * _PRIOR_OUTLIER_FRACTION) / n_total
+            overall = (n_outliers.sum() + _PRIOR_OUTLIER_FRACTION) / (weight.sum() + 1)
+            fractions = (n_outliers + _PRIOR_GALAXIES * overall) / n_total
             n_in_component = n_in_component + _PRIOR_GALAXIES * self.outlier_weights
             outlier_weights = n_in_component / n_in_component.sum()
 
@@ -257,6 +261,25 @@ class LabelKernel:
     def outlier_fraction(self, magnitude: np.ndarray) -> np.ndarray:
         """Return the (n,) probabilities f(m) that a label is an outlier, before it is seen."""
         return np.interp(magnitude, self.knots, self.outlier_fractions)
+
+    def outlier_fraction_error(
+        self, prior: RedshiftMixture, label: np.ndarray, magnitude: np.ndarray
+    ) -> float:
+        """Return how far the mean of f may be off, by the likelihood of its overall level.
+
+        A bootstrap shows no error if every refit stays near 0, or where it started because the
+        photometry tells little. This is the posterior's rms distance from the fit, for a flat prior.
+        """
+        likelihoods = self.component_likelihoods(prior, label, magnitude)
+        core_pdf, outlier_pdf = likelihoods[:, 0], likelihoods[:, 1:] @ self.outlier_weights
+        fitted = logit(self.outlier_fraction(magnitude))
+        levels, log_likelihoods = [], []
+        for shift in logit(_TRIED_FRACTIONS) - logit(expit(fitted).mean()):
+            fraction = expit(fitted + shift)
+            levels.append(fraction.mean())
+            log_likelihoods.append(np.log(core_pdf + fraction * (outlier_pdf - core_pdf)).sum())
+        posterior = softmax(log_likelihoods + np.log(np.gradient(levels)))
+        return float(np.sqrt(posterior @ (levels - expit(fitted).mean()) ** 2))
 
     def component_likelihoods(
         self, prior: RedshiftMixture, label: np.ndarray, magnitude: np.ndarray

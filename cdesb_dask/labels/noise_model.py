@@ -32,6 +32,7 @@ from cdesb_dask.numerics.sampling import row_uniform
 
 # How many samples of a galaxy's prior stand for it in the success rate's integrals. Judgement.
 _PRIOR_SAMPLES = 64
+_MOST_EXAMINED = 30_000  # spectra of a kind, in `wrong_share_error`; bounds its time
 
 
 @dataclass(frozen=True)
@@ -232,6 +233,33 @@ class NoiseModelFitter:
                 self._prior_samples, self._galaxies.success_magnitude, labels.failed, weight
             )
         return LabelNoiseModel(second, doubtful, success)
+
+
+def wrong_share_error(galaxies: LabelsWithPriors, kernels: list[LabelKernel]) -> float:
+    """Return the error of the share of doubtful spectra that the first of `kernels` calls wrong.
+
+    The others are bootstrap fits. To the sampling error comes the share that the same fit calls
+    wrong among the secure spectra, which shows how much the priors' own faults can pass for.
+    """
+
+    def examined(is_of_kind: np.ndarray) -> tuple[RedshiftMixture, np.ndarray, np.ndarray]:
+        rows = np.flatnonzero(is_of_kind)
+        group = galaxies[rows[:: 1 + len(rows) // _MOST_EXAMINED]]
+        return group.prior, np.log1p(group.labels.spectrum), group.magnitude
+
+    best_fit = kernels[0]
+    prior, label, magnitude = examined(galaxies.labels.doubtful)
+    by_bootstrap = np.std([kernel.outlier_fraction(magnitude).mean() for kernel in kernels])
+    sampling_error = max(
+        float(by_bootstrap), best_fit.outlier_fraction_error(prior, label, magnitude)
+    )
+    if not galaxies.labels.exact.any():
+        return sampling_error
+
+    prior, label, magnitude = examined(galaxies.labels.exact)
+    likelihoods = best_fit.component_likelihoods(prior, label, magnitude)
+    control = best_fit.with_fitted_outliers(likelihoods, magnitude, np.ones(len(label)))
+    return float(np.hypot(sampling_error, control.outlier_fraction(magnitude).mean()))
 
 
 def _prior_given_secure_spectra(galaxies: LabelsWithPriors) -> RedshiftMixture:

@@ -29,7 +29,7 @@ from cdesb_dask.photometry.measurements import Kind, Photometry
 # The constants of this file are judgements.
 # A class of links must be this many times as large as chance expects, and as unlikely as this.
 _EXCESS_OVER_CHANCE = 10
-_FALSE_ALARM_RATE = 0.002
+_FALSE_ALARM_RATE = 0.01
 
 _SAME_REDSHIFT = 0.005
 _CHANCE_OF_SAME_REDSHIFT = 0.3  # at most, for two galaxies of like photometry
@@ -207,16 +207,21 @@ def _decimal_steps(values: np.ndarray) -> np.ndarray:
     return steps
 
 
-def _exceeds_chance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Return which classes have far more links than the Poisson counts that chance would give."""
-    is_significant = gammainc(observed.clip(1), expected) < _FALSE_ALARM_RATE
+def _exceeds_chance(
+    observed: np.ndarray, expected: np.ndarray, n_surer: np.ndarray | int = 0
+) -> np.ndarray:
+    """Return which classes have far more links than the Poisson counts that chance would give.
+
+    `n_surer` counts the links of surer classes, of which a class may be the thin tail.
+    """
+    is_significant = gammainc((observed + n_surer).clip(1), expected) < _FALSE_ALARM_RATE
     return is_significant & (observed > _EXCESS_OVER_CHANCE * expected)
 
 
 def _sharing(keys: np.ndarray, among: np.ndarray, rows: _Rows) -> tuple[_Links, np.ndarray]:
     """Link the rows, `among` some, whose `keys` are equal and are no placeholder.
 
-    Also return the first row of each key that is no placeholder.
+    Also return, for each of all n rows, the first row that has its key, or else -1.
     """
     order = np.argsort(keys, kind="stable")
     keys, members = keys[order], among[order]
@@ -238,7 +243,9 @@ def _sharing(keys: np.ndarray, among: np.ndarray, rows: _Rows) -> tuple[_Links, 
     for offset in range(1, _MOST_ROWS_OF_A_GALAXY):
         places = places[places - offset >= starts[group[places]]]
         links.append(_Links(members[places - offset], members[places]))
-    return _Links.joined(links), members[starts[is_real]]
+    leader = np.full(len(rows), -1)
+    leader[members] = np.where(is_real[group], members[starts[group]], -1)
+    return _Links.joined(links), leader
 
 
 def _same_id(ids: np.ndarray, rows: _Rows) -> _Links:
@@ -247,12 +254,17 @@ def _same_id(ids: np.ndarray, rows: _Rows) -> _Links:
         is_blank = np.logical_or.reduce([ids == blank for blank in _BLANK_IDS])
     else:
         is_blank = np.isnan(ids) | (ids == -1) | (ids == -99) | (ids == -999)
-    return _sharing(ids[~is_blank], np.flatnonzero(~is_blank), rows)[0]
+    links, leader = _sharing(ids[~is_blank], np.flatnonzero(~is_blank), rows)
+    # If the rows of a typical repeated id are different galaxies, the column identifies none.
+    _, id_number, sizes = np.unique(leader[links.first], return_inverse=True, return_counts=True)
+    different_shares = np.bincount(id_number, rows.classes(links) == _DIFFERENT) / sizes
+    return links if 2 * different_shares.sum() < len(sizes) else _Links.joined([])
 
 
 def _same_position(ra: np.ndarray, dec: np.ndarray, rows: _Rows) -> _Links:
     known = np.flatnonzero(is_on_the_sky(ra, dec) & ((ra != 0) | (dec != 0)))
-    identical, distinct = _sharing(ra[known] + 1j * dec[known], known, rows)
+    identical, leader = _sharing(ra[known] + 1j * dec[known], known, rows)
+    distinct = np.flatnonzero(leader == np.arange(len(rows)))
     points = unit_vectors(ra[distinct], dec[distinct])
     tree = KDTree(points, balanced_tree=False)
     links = [identical]
@@ -303,19 +315,18 @@ def _links_by_photometry(rows: _Rows) -> _Links:
     points = np.ascontiguousarray(np.nan_to_num(rows.magnitudes[:, bands], nan=_MISSING))
     measured = np.flatnonzero(n_known)
     as_bytes = points.view(f"S{points.itemsize * len(bands)}")[measured, 0]
-    identical, distinct = _sharing(as_bytes, measured, rows)
+    identical, leader = _sharing(as_bytes, measured, rows)
+    distinct = np.flatnonzero(leader == np.arange(len(rows)))
     if len(distinct) <= _NEIGHBORS:
         return _Links.joined([])
 
     near, spacing, dimension = _neighborhoods(points, distinct)
-    spacing[identical.second] = np.inf
-    np.minimum.at(spacing, identical.second, spacing[identical.first])
     links = _Links.joined([identical, near])
     distance = np.linalg.norm(points[links.first] - points[links.second], axis=1)
     # Rounded values that are equal are only known to lie in one cell.
     cell = np.minimum(rows.resolution[links.first], rows.resolution[links.second])
     distance = np.maximum(distance, _RADIUS_OF_CELL * cell)
-    ratio = distance / spacing[links.first]
+    ratio = distance / spacing[leader[links.first]]
     is_near = (distance < _NEARLY_EQUAL) & (ratio < _PART_OF_SPACING)
     is_near &= rows.classes(links) != _DIFFERENT  # in the bands that were not searched
     links, ratio = links.only(is_near), ratio[is_near].astype(float)
@@ -326,7 +337,29 @@ def _links_by_photometry(rows: _Rows) -> _Links:
     expected, classes, observed = np.unique(
         len(measured) / 2 * share * 10**power, return_inverse=True, return_counts=True
     )
-    return links.only(_exceeds_chance(observed, expected)[classes])
+    is_accepted = _exceeds_chance(observed, expected, np.cumsum(observed) - observed)[classes]
+    return links.only(is_accepted | _are_borne_out_by_redshifts(links, power, rows))
+
+
+def _are_borne_out_by_redshifts(links: _Links, power: np.ndarray, rows: _Rows) -> np.ndarray:
+    """Return (k,) which links are of a `power` at which the redshifts nearly always agree.
+
+    The density overrates chance at distances within the noise or the rounding. But photometry says
+    no more of redshift there, so most links by chance would have different redshifts.
+    """
+    first, second = links
+    difference = np.abs(rows.magnitudes[first] - rows.magnitudes[second])
+    rounding = np.maximum(rows.resolution[first], rows.resolution[second])[:, None]
+    is_rounded_copy = ~(difference > 0.51 * rounding).any(axis=1)
+    is_unresolved = is_rounded_copy | ~(difference > rows.errors[first] / 2).any(axis=1)
+    agree = is_unresolved & rows.have_same_redshift(links)
+    conflict = is_unresolved & ~agree & np.isfinite(rows.redshift[first] + rows.redshift[second])
+
+    _, classes = np.unique(2 * power + is_rounded_copy, return_inverse=True)
+    odds = _CHANCE_OF_SAME_REDSHIFT / (1 - _CHANCE_OF_SAME_REDSHIFT)
+    expected = odds * (np.bincount(classes, conflict) + 1)
+    is_accepted = _exceeds_chance(np.bincount(classes, agree), expected)
+    return is_accepted[classes] & is_unresolved & ~conflict
 
 
 def _neighborhoods(points: np.ndarray, distinct: np.ndarray) -> tuple[_Links, np.ndarray, float]:

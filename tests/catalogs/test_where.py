@@ -1,8 +1,11 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+from astropy.table import Table
 
+from cdesb_dask.catalogs.tables import open_table
 from cdesb_dask.catalogs.where import Where
 from cdesb_dask.errors import InputError
 
@@ -40,6 +43,9 @@ DTYPES = {name: values.dtype for name, values in BATCH.items()}
         ("class in ('QSO', \"a and b\")", [1, 2]),
         ("flags not in (0, 4)", [2, 3]),
         (f"id == {2**60 + 1}", [1]),
+        ("floor(r) == 20", [1]),
+        ("r // 10 == 2 and floor(r) % 10 >= 1", [2]),
+        ("unsigned // 2 % 2 == 1", [2, 3]),
         ("isnan(r)", [3]),
         ("Spectra.quality == 4 and r>18.5", [2]),
     ],
@@ -74,3 +80,69 @@ def test_mask(expression, rows):
 def test_anything_else_is_refused_at_once(expression, message):
     with pytest.raises(InputError, match=message):
         Where(expression, DTYPES)
+
+
+# Row 2 had no match in a left join.
+JOINED = pd.DataFrame(
+    {
+        "flags": pd.array([0, 4, None, 5], "Int32"),
+        "long": pd.array([2**62, 2**62 + 1, None, 1], "Int64"),
+        "clean": pd.array([True, False, None, True], "boolean"),
+        "kind": pd.array(["QSO", "GALAXY", None, "STAR"], "string"),
+        "r": [18.0, 19, 20, 21.5],
+    }
+)
+
+
+@pytest.fixture(scope="module", params=["pandas", "astropy", "parquet", "csv", "ecsv", "fits"])
+def joined(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("joined") / f"table.{request.param}"
+    masked = Table.from_pandas(JOINED)
+    match request.param:
+        case "pandas":
+            return open_table(JOINED)
+        case "astropy":
+            return open_table(masked)
+        case "parquet" | "csv":
+            getattr(JOINED, f"to_{request.param}")(path, index=False)
+        case "ecsv":
+            masked.write(path)
+        case "fits":  # it has TNULL for integers alone
+            masked["clean"] = masked["clean"].astype(np.int16)
+            masked["clean"].fill_value = -1
+            masked["kind"] = JOINED["kind"].fillna("").to_numpy(str)
+            masked.write(path)
+    return open_table(path)
+
+
+@pytest.mark.parametrize(
+    ("expression", "rows"),
+    [
+        ("flags & 4 == 0", [0]),
+        ("(flags | 1) != 5", [0, 2]),
+        ("long & 1 == 1", [1, 3]),
+        (f"long == {2**62 + 1}", [1]),
+        ("isnan(long) and isnan(flags & 4) and isnan(clean) and isnan(kind)", [2]),
+        ("clean", [0, 3]),
+        ("clean & (r < 21)", [0]),
+        ("clean == False", [1]),
+        ("~clean and isfinite(clean)", [1]),
+        ("kind < 'R'", [0, 1]),
+        ("kind != 'QSO' and clean", [3]),
+    ],
+)
+def test_a_null_is_like_nan_in_any_type_and_format(joined, expression, rows):
+    where = pickle.loads(pickle.dumps(Where.on(joined, expression)))
+    assert np.flatnonzero(where.mask(joined.read(where.names))).tolist() == rows
+
+
+@pytest.mark.parametrize("expression", ["r & 1 == 0", "r", "flags", "kind == 3", "r == 'a'"])
+def test_nulls_excuse_no_mistake(joined, expression):
+    with pytest.raises(InputError, match="--where"):
+        Where.on(joined, expression)
+
+
+def test_a_column_of_text_may_be_null_throughout():
+    table = open_table(JOINED.assign(kind=np.nan))
+    where = Where.on(table, "kind == 'QSO' or r > 21")
+    assert where.mask(table.read(where.names)).tolist() == [False, False, False, True]

@@ -1,13 +1,17 @@
 """What the options make of a labeled catalogue, and what its other columns suggest."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
+import cdesb_dask
 from cdesb_dask import InputError, PhotoZ
 from cdesb_dask.jobs.inputs import Catalog
 from cdesb_dask.jobs.job import Job
 from cdesb_dask.jobs.labeled import read_labeled
 from cdesb_dask.jobs.run import labeled_input
+from cdesb_dask.numerics.flags import Split
 from cdesb_dask.options.groups import ModelOptions
 from tests.toy_survey import catalog
 
@@ -111,6 +115,80 @@ def test_stars_are_named_with_the_cut_that_removes_them():
     assert rows.removed is None
     cleaned = read(table, where=sign.found.split("'")[1])
     assert (len(cleaned.labels), cleaned.signs) == (N - 150, [])
+
+
+def test_the_advice_on_stars_keeps_failures_and_second_redshifts():
+    redshift = np.select([ROW < 50, ROW < 100, ROW < 150, ROW < 200], [3e-4, 0, -1, np.nan], Z)
+    table = TABLE.assign(**{"z-spec": redshift, "z_grism": np.where(ROW >= 175, NOISY, np.nan)})
+    options = {"redshift": "z-spec", "second_redshift": "z_grism"}
+    advice = read(table, **options).signs[0].found.split("'")[1]
+    labels = read(table.assign(row=ROW), where=advice, failed="50 <= row < 175", **options).labels
+    np.testing.assert_array_equal(labels.rows, ROW[50:])
+
+
+def test_where_does_not_judge_a_failure_by_its_redshift(caplog):
+    has_failed, is_star = ROW % 4 == 0, ROW % 4 == 1
+    table = TABLE.assign(redshift=np.select([has_failed, is_star], [0, 3e-4], Z), row=ROW)
+    labels = read(table, where="redshift > 0.002", failed="zflag == 0").labels
+    np.testing.assert_array_equal(labels.rows, ROW[~is_star])
+    assert "--where removes" not in caplog.text
+    labels = read(table, where="redshift > 0.002 and row >= 100", failed="zflag == 0").labels
+    np.testing.assert_array_equal(labels.rows, ROW[~is_star & (ROW >= 100)])
+    assert "--where removes 25 of the 150 failed spectra" in caplog.text
+
+
+def test_a_null_flag_is_no_failure_unless_the_cut_says_so(caplog):
+    table = TABLE.assign(zwarn=pd.array(np.where(ROW % 4 == 1, None, 4 * (ROW % 4 == 0)), "Int16"))
+    labels = read(table, failed="zwarn & 4 != 0", secure="zwarn & 7 == 0").labels
+    np.testing.assert_array_equal(labels.failed, ROW % 4 == 0)
+    np.testing.assert_array_equal(labels.doubtful, ROW % 4 == 1)
+    assert "150 rows have a null" in caplog.text
+    labels = read(table, failed="zwarn != 0 or isnan(zwarn)").labels
+    np.testing.assert_array_equal(labels.failed, ROW % 4 < 2)
+
+
+def test_a_galaxys_best_spectrum_wins_and_takes_its_second_redshift():
+    once = TABLE.assign(id=ROW, z_grism=np.nan)
+    failures = once.assign(zflag=0, redshift=0.0)
+    seconds = once[:450].assign(zflag=-1, redshift=np.nan, z_grism=NOISY[:450])
+    wrong = once[:300].assign(zflag=1, redshift=Z[:300] + 0.3)
+    table = pd.concat([failures, seconds, wrong, once[:150].assign(zflag=4)], ignore_index=True)
+    rows = read(table, secure="zflag > 1", failed="zflag == 0", second_redshift="z_grism")
+    labels = rows.labels[np.argsort(table["id"].to_numpy()[rows.labels.rows])]
+    np.testing.assert_array_equal(labels.exact, ROW < 150)
+    np.testing.assert_array_equal(labels.doubtful, ROW // 150 == 1)
+    np.testing.assert_array_equal(labels.failed, ROW >= 450)
+    np.testing.assert_array_equal(labels.second[:450], NOISY[:450])
+
+
+def test_a_success_overrides_an_undeclared_failure_and_a_row_that_is_cut():
+    table = pd.concat([TABLE.assign(redshift=-1.0), TABLE.assign(zflag=-1), TABLE])
+    rows = read(table, where="zflag >= 0")
+    np.testing.assert_array_equal(rows.labels.rows, 2 * N + ROW)
+    assert rows.removed is None
+
+
+def test_repeats_stay_in_the_result_and_are_not_held_out(quick, tmp_path):
+    table = pd.concat([TABLE, TABLE[:200].round(3)]).drop(columns=["zflag", "name"])
+    cdesb_dask.run(table, TABLE.drop(columns="name"), tmp_path, **quick)
+    result = xr.open_zarr(tmp_path / "labeled.zarr").load()
+    np.testing.assert_array_equal(result["redshift"], table["redshift"])
+    assert result["held_out"][:200].any()
+    assert not result["held_out"][N:].any()
+    assert (result["split"][N:] == Split.UNUSED).all()
+
+
+def test_named_positions_find_fields_and_pairs_and_are_remembered(quick, tmp_path):
+    ra, dec = 40 + 100 * (ROW % 2) + ROW / 1000, ROW / 1000
+    labeled = TABLE.drop(columns="name").assign(lon=ra / 15, lat=dec)
+    survey = TABLE.drop(columns="name").assign(l=np.radians(ra), b=np.radians(dec))
+    options = {"positions": "lon,lat,hours", "unlabeled_positions": "l,b,rad"}
+    model = PhotoZ.load(cdesb_dask.fit(labeled, survey, tmp_path / "m", **options, **quick))
+    plots = [finding.get("plot") or {} for finding in model.record_["labels"]["findings"]]
+    assert [plot["pairs"] for plot in plots if "pairs" in plot] == [N]
+    assert "lie in 2 patches" in str(model.record_["labels"])
+    assert model.positions == ("lon", "lat", "hour")
+    assert model.predict(TABLE).sizes["galaxy"] == N
 
 
 def test_redshifts_beyond_ten_are_learnt(quick):

@@ -135,7 +135,7 @@ def zero_point(column: str, unit: str, columns: Iterable[str]) -> float | None:
 
 # ---- Positions on the sky ----
 
-_RA = re.compile(r"right_?ascension|alpha|ra|^x(?=(win)?_world)")
+_RA = re.compile(r"right_?ascension|alpha|ra|r\.a\.|^x(?=(win)?_world)")
 _DEC = re.compile(r"declination|delta|decl|dec|de|^y(?=(win)?_world)")
 _ANGLE_UNITS = {
     "deg": r"d|deg|degs|degrees?",
@@ -176,7 +176,7 @@ def position_pairs(columns: Mapping[str, np.dtype]) -> list[tuple[str, str]]:
 
     def by_affix(coordinate: re.Pattern[str]) -> dict[tuple[str, ...], str]:
         found: dict[tuple[str, ...], str] = {}
-        for column in sorted(columns, key=lambda column: columns[column].kind == "O"):
+        for column in sorted(columns, key=lambda column: not _is_in_degrees(column, columns)):
             for words in _position_readings(column, coordinate):
                 rest = tuple(w for w in words if w not in _OF_ANY_POSITION and not angle_unit(w))
                 is_piece = words in (["h"], ["d"]) and f"{column[:-1]}m" in columns  # RAh, RAm, RAs
@@ -194,18 +194,24 @@ def position_pairs(columns: Mapping[str, np.dtype]) -> list[tuple[str, str]]:
 def find_positions(columns: Mapping[str, np.dtype]) -> list[str]:
     """Return the columns of right ascension and declination, or [] unless both are in degrees."""
     for pair in position_pairs(columns):
-        if all(columns[name].kind == "f" and unit_in_name(name) in ("", "deg") for name in pair):
+        if all(_is_in_degrees(name, columns) for name in pair):
             return list(pair)
     return []
+
+
+def _is_in_degrees(column: str, columns: Mapping[str, np.dtype]) -> bool:
+    return columns[column].kind == "f" and unit_in_name(column) in ("", "deg")
 
 
 def _position_readings(column: str, coordinate: re.Pattern[str]) -> list[list[str]]:
     """Return the other words of a name, for each place at which it may name this coordinate."""
     name = column.lower()
-    return [
+    readings = (
         re.findall(r"[a-z0-9]+", f"{name[: word.start()]} {name[word.end() :]}")
         for word in coordinate.finditer(name)
-    ]
+    )
+    # The "ra" in dec_rad names no coordinate.
+    return [words for words in readings if {"ra", "dec", "de", "decl"}.isdisjoint(words)]
 
 
 # ---- Affixes: the prefix or suffix by which a cross-match marks each table's columns ----

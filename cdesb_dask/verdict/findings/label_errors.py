@@ -6,6 +6,7 @@ In each function, `sample` holds labeled galaxies that are weighted to stand for
 import numpy as np
 
 from cdesb_dask.labels.kernel import ASSUMED_WIDTH, MIN_PAIRS, LabelKernel
+from cdesb_dask.labels.noise_model import wrong_share_error
 from cdesb_dask.numerics.risk import weight_shares
 from cdesb_dask.record import FindingPlot
 from cdesb_dask.training.imputation import ImputedTrainingSet, LabelNoise, are_isolated
@@ -29,10 +30,11 @@ def doubtful_finding(imputed: ImputedTrainingSet, sample: Pool, n_features: int)
     labels = imputed.labels
     best_fit = kernels[0]
     magnitude = noise.galaxies.magnitude[labels.doubtful]
-    wrong_fractions = [float(kernel.outlier_fraction(magnitude).mean()) for kernel in kernels]
+    wrong_fraction = float(best_fit.outlier_fraction(magnitude).mean())
+    error = wrong_share_error(noise.galaxies, kernels)
     text = (
-        f"Of the {len(magnitude):,} doubtful spectra, {wrong_fractions[0]:.1%} ± "
-        f"{np.std(wrong_fractions):.1%} are wrong. Each counts by its chance of being right."
+        f"Of the {len(magnitude):,} doubtful spectra, {wrong_fraction:.1%} ± "
+        f"{error:.1%} are wrong. Each counts by its chance of being right."
     )
     assumed = (
         "The secure spectra are right, and the error of a wrong one does not follow the "
@@ -60,7 +62,7 @@ def doubtful_finding(imputed: ImputedTrainingSet, sample: Pool, n_features: int)
         assumed += " Where no spectrum is secure, a mistake that many share passes for the truth."
 
     plot = _kernel_plot(best_fit, magnitude, imputed.magnitude[labels.doubtful])
-    plot["wrong"] = wrong_fractions[0]
+    plot["wrong"] = wrong_fraction
     remedy = "Add secure spectra of galaxies like those whose spectra are doubtful."
     return Finding("doubtful", text, assumed, obstacle, needs_action, plot, remedy)
 

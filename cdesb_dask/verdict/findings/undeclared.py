@@ -209,27 +209,30 @@ def _suspect_values(flag: np.ndarray, is_in_tails: np.ndarray, shares: np.ndarra
     Many values may each be too rare to tell. They are then also grouped by their whole part, by
     its last digit, which is the grade in flags such as 13.5, and by ranges from either end.
     """
+    groupings = {"the values": flag}
+    ranges = {}
+    if flag.dtype.kind in "fiu" and len(np.unique(flag)) > MOST_FLAG_VALUES:
+        flag = np.where(np.isfinite(flag), flag, np.nan)
+        groupings["the whole parts"] = np.floor(flag)
+        groupings["the units digits"] = np.floor(np.abs(flag)) % 10
+        for share in _END_SHARES:
+            low, high = np.nanquantile(flag, [share, 1 - share], method="nearest")
+            ranges[f"values up to {low:g} of"] = flag <= low
+            ranges[f"values from {high:g} of"] = flag >= high
 
-    def suspects(grades: np.ndarray) -> str:
+    suspects = {}
+    for words, grades in groupings.items():
         values, group = np.unique(grades, return_inverse=True)
-        found = values[_have_excess(group, is_in_tails, shares)].tolist()
-        return ", ".join(repr(value).removesuffix(".0") for value in found)
-
-    if found := suspects(flag):
-        return f"the values {found} of"
-    if flag.dtype.kind not in "fiu" or len(np.unique(flag)) <= MOST_FLAG_VALUES:
-        return ""
-    flag = np.where(np.isfinite(flag), flag, np.nan)
-    if found := suspects(np.floor(flag)):
-        return f"the whole parts {found} of"
-    if found := suspects(np.floor(np.abs(flag)) % 10):
-        return f"the units digits {found} of"
-    for share in _END_SHARES:
-        low, high = np.nanquantile(flag, [share, 1 - share], method="nearest")
-        for words, in_range in ((f"up to {low:g}", flag <= low), (f"from {high:g}", flag >= high)):
-            if _have_excess(in_range.astype(int), is_in_tails, shares)[1]:
-                return f"values {words} of"
-    return ""
+        if (has_excess := _have_excess(group, is_in_tails, shares)).any():
+            names = (repr(value).removesuffix(".0") for value in values[has_excess].tolist())
+            suspects[f"{words} {', '.join(names)} of"] = has_excess[group]
+    for words, in_range in ranges.items():
+        if _have_excess(in_range.astype(int), is_in_tails, shares)[1]:
+            suspects[words] = in_range
+    # The best description is the one that goes most closely with lying in the tails.
+    return max(
+        suspects, key=lambda words: np.corrcoef(suspects[words], is_in_tails)[0, 1], default=""
+    )
 
 
 def _have_excess(group: np.ndarray, is_in_tails: np.ndarray, shares: np.ndarray) -> np.ndarray:
