@@ -268,7 +268,7 @@ class LabelKernel:
         """Return how far the mean of f may be off, by the likelihood of its overall level.
 
         A bootstrap shows no error if every refit stays near 0, or where it started because the
-        photometry tells little. This is the posterior's rms distance from the fit, for a flat prior.
+        photometry tells little. This is a flat prior's posterior rms distance from the fit.
         """
         likelihoods = self.component_likelihoods(prior, label, magnitude)
         core_pdf, outlier_pdf = likelihoods[:, 0], likelihoods[:, 1:] @ self.outlier_weights

@@ -19,6 +19,7 @@ Frénay & Verleysen (2014), IEEE Trans. Neural Netw. Learn. Syst. 25, 845: model
 Rubin (1987), Multiple Imputation for Nonresponse in Surveys, Wiley.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -238,8 +239,9 @@ class NoiseModelFitter:
 def wrong_share_error(galaxies: LabelsWithPriors, kernels: list[LabelKernel]) -> float:
     """Return the error of the share of doubtful spectra that the first of `kernels` calls wrong.
 
-    The others are bootstrap fits. To the sampling error comes the share that the same fit calls
-    wrong among the secure spectra, which shows how much the priors' own faults can pass for.
+    The others are bootstrap fits. Two parts join the sampling error. One is the change if wrong
+    redshifts keep within the labels' range, where they are harder to see. The other is the share
+    that the same fit calls wrong among the secure spectra, for which the priors' faults can pass.
     """
 
     def examined(is_of_kind: np.ndarray) -> tuple[RedshiftMixture, np.ndarray, np.ndarray]:
@@ -247,19 +249,23 @@ def wrong_share_error(galaxies: LabelsWithPriors, kernels: list[LabelKernel]) ->
         group = galaxies[rows[:: 1 + len(rows) // _MOST_EXAMINED]]
         return group.prior, np.log1p(group.labels.spectrum), group.magnitude
 
-    best_fit = kernels[0]
-    prior, label, magnitude = examined(galaxies.labels.doubtful)
-    by_bootstrap = np.std([kernel.outlier_fraction(magnitude).mean() for kernel in kernels])
-    sampling_error = max(
-        float(by_bootstrap), best_fit.outlier_fraction_error(prior, label, magnitude)
-    )
-    if not galaxies.labels.exact.any():
-        return sampling_error
+    def refitted_share(kernel: LabelKernel, is_of_kind: np.ndarray) -> float:
+        prior, label, magnitude = examined(is_of_kind)
+        likelihoods = kernel.component_likelihoods(prior, label, magnitude)
+        refit = kernel.with_fitted_outliers(likelihoods, magnitude, np.ones(len(label)))
+        return float(refit.outlier_fraction(magnitude).mean())
 
-    prior, label, magnitude = examined(galaxies.labels.exact)
-    likelihoods = best_fit.component_likelihoods(prior, label, magnitude)
-    control = best_fit.with_fitted_outliers(likelihoods, magnitude, np.ones(len(label)))
-    return float(np.hypot(sampling_error, control.outlier_fraction(magnitude).mean()))
+    best_fit, labels = kernels[0], galaxies.labels
+    prior, label, magnitude = examined(labels.doubtful)
+    shares = [kernel.outlier_fraction(magnitude).mean() for kernel in kernels]
+    by_likelihood = best_fit.outlier_fraction_error(prior, label, magnitude)
+    by_sampling = max(float(np.std(shares)), by_likelihood)
+
+    lowest = min(float(np.quantile(label, 0.005)), best_fit.uniform_range / 2)
+    narrower = replace(best_fit, uniform_range=best_fit.uniform_range - lowest)
+    by_range = refitted_share(narrower, labels.doubtful) - shares[0]
+    by_priors = refitted_share(best_fit, labels.exact) if labels.exact.any() else 0.0
+    return math.hypot(by_sampling, by_range, by_priors)
 
 
 def _prior_given_secure_spectra(galaxies: LabelsWithPriors) -> RedshiftMixture:
