@@ -14,11 +14,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cdesb_dask.numerics.sampling import shuffled
+from cdesb_dask.numerics.sky import MATCH_RADIUS, is_on_the_sky, unit_vectors
 from cdesb_dask.photometry.measurements import Photometry
 
-# The usual radius between optical surveys, whose astrometry agrees to about a tenth of it.
-_RADIUS_DEGREES = 1 / 3600
-_RADIUS = np.radians(_RADIUS_DEGREES)  # as a chord of the unit sphere
+_RADIUS_DEGREES = np.degrees(MATCH_RADIUS)
 # A judgement that bounds the index and the matches. Far fewer pairs reach the offsets' error floor.
 _MOST_SOUGHT = 250_000
 
@@ -122,16 +121,16 @@ class ByPosition(Crossmatch):
 
     def __init__(self, ra: np.ndarray, dec: np.ndarray, rows: np.ndarray) -> None:
         ra, dec = ra.astype(float), dec.astype(float)
-        rows = rows[_is_on_the_sky(ra[rows], dec[rows])]
+        rows = rows[is_on_the_sky(ra[rows], dec[rows])]
         # A placeholder such as (0, 0) enters the tree once, or each search would meet all of them.
         _, first, counts = np.unique(
             ra[rows] + 1j * dec[rows], return_index=True, return_counts=True
         )
         distinct = rows[first]
-        everyone = KDTree(_unit_vectors(ra[distinct], dec[distinct]), balanced_tree=False)
+        everyone = KDTree(unit_vectors(ra[distinct], dec[distinct]), balanced_tree=False)
         rows = _at_most_sought(distinct[counts == 1])
-        points = _unit_vectors(ra[rows], dec[rows])
-        distances, _ = everyone.query(points, 2, distance_upper_bound=2 * _RADIUS)
+        points = unit_vectors(ra[rows], dec[rows])
+        distances, _ = everyone.query(points, 2, distance_upper_bound=2 * MATCH_RADIUS)
         is_isolated = np.isinf(distances[:, 1])
         self.rows = rows[is_isolated]
         self._tree = KDTree(points[is_isolated])
@@ -150,9 +149,9 @@ class ByPosition(Crossmatch):
         with np.errstate(invalid="ignore", over="ignore"):  # an unknown position gets any cell
             cells = _sky_cells(ra, dec)
         found = np.flatnonzero(self._sieve.may_hold(cells) | (np.abs(dec) > _POLAR_DEGREES))
-        found = found[_is_on_the_sky(ra[found], dec[found])]
-        points = _unit_vectors(ra[found], dec[found])
-        distances, galaxies = self._tree.query(points, distance_upper_bound=_RADIUS)
+        found = found[is_on_the_sky(ra[found], dec[found])]
+        points = unit_vectors(ra[found], dec[found])
+        distances, galaxies = self._tree.query(points, distance_upper_bound=MATCH_RADIUS)
         is_near = np.isfinite(distances)
         return found[is_near], galaxies[is_near]
 
@@ -219,16 +218,7 @@ def _bits(ids: np.ndarray) -> np.ndarray:
     return ids.astype(float).view(np.uint64) if ids.dtype.kind == "f" else ids.astype(np.uint64)
 
 
-def _is_on_the_sky(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
-    return (np.abs(ra) <= 360) & (np.abs(dec) <= 90)
-
-
 def _sky_cells(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
     column = np.floor(ra * _CELLS_PER_DEGREE).astype(np.int64) % _CELLS_AROUND
     strip = np.floor(dec * _CELLS_PER_DEGREE).astype(np.int64)
     return (strip * _CELLS_AROUND + column).view(np.uint64)
-
-
-def _unit_vectors(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
-    ra, dec = np.radians(ra), np.radians(dec)
-    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])

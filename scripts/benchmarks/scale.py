@@ -10,6 +10,7 @@ real job. `whole` predicts 200 million rows, is killed and resumed once, and nee
 
 import asyncio
 import functools
+import logging
 import multiprocessing
 import os
 import resource
@@ -42,6 +43,12 @@ FILE_ROWS = 500_000
 N_WORKERS = 1000
 IDLE_SECONDS = 20
 CHECKED_ROWS = 2000
+# The command, told that the disk has room for a result that will never be written.
+ON_A_LARGE_DISK = (
+    *(sys.executable, "-c"),
+    "import shutil, types; shutil.disk_usage = lambda _: types.SimpleNamespace(free=10**15); "
+    "from cdesb_dask.cli import main; main()",
+)
 
 
 def linked_files(work: Path, n_files: int, n_distinct: int) -> Path:
@@ -116,15 +123,16 @@ def cpu_seconds(process: psutil.Process) -> float:
 
 def share(work: Path) -> None:
     files, address_file = linked_files(work, 2000, 1), work / "scheduler.json"
-    n_rows = 2000 * FILE_ROWS
+    n_rows, out = 2000 * FILE_ROWS, work / "billion.zarr"
     sizes = 1_000_000, 9_000_000  # the difference leaves out the start
     small, large = (predict(work, n, "--storage", "mixture", n_cores=1) for n in sizes)
     row_seconds = (large.driver_seconds - small.driver_seconds) / (sizes[1] - sizes[0])
 
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     address_file.unlink(missing_ok=True)
-    shutil.rmtree(work / "billion.zarr", ignore_errors=True)
+    shutil.rmtree(out, ignore_errors=True)
     processes = [
         multiprocessing.Process(target=serve_scheduler, args=(address_file,)),
         multiprocessing.Process(target=serve_workers, args=(address_file, row_seconds)),
@@ -140,7 +148,7 @@ def share(work: Path) -> None:
         time.sleep(IDLE_SECONDS)
         before = cpu_seconds(scheduler)
 
-        command = [*CDESB, "predict", work / "model", files, "--out", work / "billion.zarr"]
+        command = [*ON_A_LARGE_DISK, "predict", work / "model", files, "--out", out]
         start = time.perf_counter()
         driver = subprocess.Popen([*command, "--storage", "mixture", "--scheduler", address_file])
         _, status, usage = os.wait4(driver.pid, 0)
@@ -162,7 +170,7 @@ def share(work: Path) -> None:
     print_row(["wall time, with all the workers on one core", f"{seconds:.0f}"])
     print_row(["workers' over driver's and scheduler's", f"{workers / (of_driver + in_job):.0f}"])
     print_row(["the same without the idling", f"{workers / (of_driver + in_job - heartbeats):.0f}"])
-    shutil.rmtree(work / "billion.zarr")
+    shutil.rmtree(out)
 
 
 # ---- 200 million rows, for real ----

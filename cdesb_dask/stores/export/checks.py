@@ -92,7 +92,6 @@ _OUR_ENTRIES = re.compile(
     r"|per_partition_statistics\.parquet"
     r"|dataset(/_(common_)?metadata|/Norder=\d+(/Dir=\d+(/Npix=\d+\.parquet)?)?)?"
 )
-_RA = re.compile(r"(?<![a-z])ra", re.IGNORECASE)
 
 
 def check_hats(columns: Mapping[str, np.dtype]) -> None:
@@ -102,20 +101,12 @@ def check_hats(columns: Mapping[str, np.dtype]) -> None:
 
 
 def positions(columns: Mapping[str, np.dtype]) -> list[str]:
-    """Return the columns of right ascension and declination.
-
-    They have the usual names, or else names that differ only so, such as raMean and decMean.
-    """
-    if usual := find_positions(columns):
-        return usual
-    reals = {name.lower(): name for name, dtype in columns.items() if dtype.kind == "f"}
-    for lower_case, ra in reals.items():
-        dec = reals.get(_RA.sub("dec", lower_case, count=1))
-        if dec and dec != ra:
-            return [ra, dec]
+    """Return the columns of right ascension and declination."""
+    if found := find_positions(columns):
+        return found
     raise InputError(
-        "A HATS catalogue needs positions, and this result has none. Run or predict again with "
-        "--keep ra,dec, or with your catalogue's names for them."
+        "A HATS catalogue needs positions in degrees, and this result has none. Run or predict again "
+        "with --keep ra,dec, or with your catalogue's names for them."
     )
 
 
