@@ -47,6 +47,7 @@ _SCHEDULER_SECONDS = 0.002  # s above, as scripts/benchmarks/scale.py measures i
 _FAN_IN = 16  # results that one node of that tree adds up
 
 
+_UNPACKING = threading.Lock()
 _Submit = Callable[[Sequence[Sequence[Any]]], list[Future]]
 
 
@@ -236,7 +237,8 @@ def _unpack(parcel: _Parcel) -> tuple[Task[Any], Any, ThreadpoolController]:
 
 
 def _run(parcel: _Parcel, bundle: Sequence[Any]) -> Any:
-    task, shared, libraries = _unpack(parcel)
+    with _UNPACKING:  # or each of a worker's threads would make a copy of its own
+        task, shared, libraries = _unpack(parcel)
     # Dask already has a task on every core; BLAS and OpenMP threads would fight them.
     with libraries.limit(limits=1):
         return _add_all(task(shared, item) for item in bundle)

@@ -3,8 +3,8 @@
     scale.py WORK_DIR [share | whole]
 
 `share` runs the true command and the true scheduler over a billion rows in 2,000 Parquet files,
-with 1,000 workers that are connected over TCP. Only the workers' computing is left out: they sleep
-as long as a shard takes, and write one byte to each of its files. Their CPU time is taken from a
+with 1,000 workers that are connected over TCP. Only the workers' computing is left out: they write
+one byte to each of a shard's files. Their CPU time is taken from a
 real job. `whole` predicts 200 million rows, is killed and resumed once, and needs 25 GB.
 """
 
@@ -18,6 +18,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -79,24 +80,26 @@ def serve_scheduler(address_file: Path) -> None:
         asyncio.run(serve())
 
 
-def serve_workers(address_file: Path, row_seconds: float) -> None:
+def serve_workers(address_file: Path) -> None:
     """Run all the workers in this one process, each with a thread and a port of its own."""
     real_census, censuses = Census.of_rows, []
+    in_turn = threading.Lock()  # a thousand threads that fight for the interpreter all but stop
 
     def of_rows(catalog: Catalog, rows: slice) -> Census:
-        if not censuses:  # one real census, whose samples are as large as any other's
-            censuses.append(real_census(catalog, rows))
+        with in_turn:
+            if not censuses:  # one real census, whose samples are as large as any other's
+                censuses.append(real_census(catalog, rows))
         return censuses[0]
 
     @functools.wraps(predict_job._predict_shard)
     def predict_shard(shared: tuple[ShardWriter, object], rows: slice) -> Written:
         writer, _ = shared
-        time.sleep(row_seconds * (rows.stop - rows.start))
         files = writer.files(rows).values()
-        for file in files:
-            (writer.path / file).write_bytes(b"0")
         written = Written(Receipt(len(files), 0), {"clean": rows.stop - rows.start})
-        Journal(writer.path).add(rows.start, written)
+        with in_turn:
+            for file in files:
+                (writer.path / file).write_bytes(b"0")
+            Journal(writer.path).add(rows.start, written)
         return written
 
     async def serve() -> None:
@@ -135,7 +138,7 @@ def share(work: Path) -> None:
     shutil.rmtree(out, ignore_errors=True)
     processes = [
         multiprocessing.Process(target=serve_scheduler, args=(address_file,)),
-        multiprocessing.Process(target=serve_workers, args=(address_file, row_seconds)),
+        multiprocessing.Process(target=serve_workers, args=(address_file,)),
     ]
     for process in processes:
         process.start()

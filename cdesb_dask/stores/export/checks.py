@@ -105,8 +105,8 @@ def positions(columns: Mapping[str, np.dtype]) -> list[str]:
     if found := find_positions(columns):
         return found
     raise InputError(
-        "A HATS catalogue needs positions in degrees, and this result has none. Run or predict again "
-        "with --keep ra,dec, or with your catalogue's names for them."
+        "A HATS catalogue needs positions in degrees, and this result has none. Run or predict "
+        "again with --keep ra,dec, or with your catalogue's names for them."
     )
 
 
