@@ -62,7 +62,9 @@ def is_result(source: Any) -> bool:
     if _is_path(source):
         manifest = find_manifest(Path(source))
         return manifest is not None and manifest.kind == "result"
-    return _is_dataset(source) and {"z_mean", "flag"} <= set(source.data_vars)
+    from cdesb_dask.stores.export.origin import kind_of
+
+    return kind_of(source) == "result"
 
 
 def as_source(catalog: Source) -> Source:
@@ -99,4 +101,4 @@ def _is_dataset(value: Any) -> bool:
 
 
 def _is_photoz(value: Any) -> bool:
-    return hasattr(type(value), "_whole")
+    return hasattr(type(value), "_require_fit")

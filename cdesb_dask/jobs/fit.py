@@ -103,6 +103,7 @@ def fit_catalogs(
             removed.galaxies, removed.is_removed, trained.model, settings.seed, executor
         )
         signs.append(removed.finding(distortion))
+    has_survey = labeled.table is not unlabeled.table
     labels_record = review_training_set(
         trained.imputed,
         trained.model,
@@ -114,8 +115,9 @@ def fit_catalogs(
         signs=signs,
         reach=trained.reach,
         seed=settings.seed,
+        has_survey=has_survey,
     )
-    grounds = grounds_of_fit(trained, labels_record)
+    grounds = grounds_of_fit(trained, labels_record, has_survey)
     trained = trained.with_domain(flagging(trained.model.domain, grounds))
     record: FitRecord = {
         **trained.record,

@@ -36,7 +36,7 @@ _POINT_ESTIMATES = ("mode", "mean", "median")
 _KNOWN_ESTIMATES = (*_POINT_ESTIMATES, "zmode", "zmean", "zmedian", "zbest")
 _FROM_THE_RESULT = ("flag", "weight", "magnitude", "template_share")
 # The ancillary arrays that have one value for each galaxy, with the shape (n,).
-_FLAT = ("zmode", "zmean", "zmedian", *_FROM_THE_RESULT, "id", "redshift")
+_FLAT = ("zmode", "zmean", "zmedian", *_FROM_THE_RESULT, "model_id", "id", "redshift")
 log = logging.getLogger("cdesb")
 
 
@@ -128,6 +128,7 @@ class CDESBEstimator(LaunchedByCeci, TakesModel, CatEstimator):
         pdf = regrid(result["pdf"].values, self.model.z_, z)
         ancil = self._point_estimates(pdf, z)
         ancil |= {name: result[name].values for name in _FROM_THE_RESULT}
+        ancil["model_id"] = np.full(len(pdf), self._model_id, np.int32)
         ensemble = qp.Ensemble(qp.interp, data={"xvals": z, "yvals": pdf}, ancil=ancil)
         self._do_chunk_output(ensemble, start, end, first, data=self._carried(table, start))
 

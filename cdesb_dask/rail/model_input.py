@@ -17,6 +17,11 @@ class TakesModel(RailStage):
     name = "CDESBModelStage"
     model: PhotoZ
 
+    @property
+    def _model_id(self) -> int:
+        """A number that tells models apart, and that an ancillary table can hold."""
+        return int(self.model._fingerprint[:7], 16)
+
     def set_data(self, tag: str, data: Any, path: str | None = None, do_read: bool = True) -> Any:
         """Attach data to the stage, as RAIL does. A model's folder is left for `open_model`.
 

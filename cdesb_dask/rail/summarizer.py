@@ -142,6 +142,11 @@ class CDESBSummarizer(LaunchedByCeci, TakesModel, PZSummarizer):
                 f"The input of {self.instance_name} has no ancillary {' or '.join(lacking)}. Give "
                 "it the output of CDESBEstimator, made with the same model."
             )
+        if np.any(ancil.get("model_id", self._model_id) != self._model_id):
+            raise InputError(
+                f"The input of {self.instance_name} is from another model, whose densities this "
+                "one's held-out galaxies would correct wrongly. Run CDESBEstimator again with it."
+            )
         z = self.model.z_
         # Rounding must not put the two ends beyond the ensemble's own, where its densities are 0.
         inside = np.r_[z[0] + 1e-6 * (z[1] - z[0]), z[1:-1], z[-1] - 1e-6 * (z[1] - z[0])]

@@ -13,6 +13,7 @@ import xarray as xr
 from cdesb_dask.catalogs.tables.values import plain_dtype
 from cdesb_dask.catalogs.tables.zarr_codecs import open_dataset
 from cdesb_dask.errors import InputError
+from cdesb_dask.numerics.flags import Flag
 from cdesb_dask.stores.export.origin import Origin, kind_of
 from cdesb_dask.stores.result_rows import Result
 from cdesb_dask.stores.results import GALAXY_VARIABLES
@@ -87,6 +88,8 @@ class DatasetResult(Result):
             for key, variable in dataset.variables.items()
             if variable.dims == ("galaxy",) and (dtype := plain_dtype(variable.dtype)) is not None
         }
+        if "flag" in dtypes:  # `Dataset.where` makes floats of it
+            dtypes["flag"] = np.dtype(np.uint8)
         # A variable that the user has added serves as a kept column does.
         added = [key for key in dtypes if key not in (*GALAXY_VARIABLES, "id")]
         return DatasetResult(
@@ -113,7 +116,9 @@ class DatasetResult(Result):
         return self._read(self.origin.dataset["pdf"].variable.transpose("galaxy", "z")[rows])
 
     def _stored_column(self, name: str, rows: slice) -> np.ndarray:
-        return self._read(self.origin.dataset[name].variable[rows])
+        values = self._read(self.origin.dataset[name].variable[rows])
+        # A row that `Dataset.where` has masked is NaN throughout.
+        return np.nan_to_num(values, nan=Flag.UNUSABLE.value) if name == "flag" else values
 
     @staticmethod
     def _read(variable: xr.Variable) -> np.ndarray:

@@ -57,7 +57,9 @@ class Result(abc.ABC):
 
     def pieces(self, rows: slice, names: Iterable[str]) -> Iterator[Piece]:
         """Yield these (n,) variables and any `pdf`, a few thousand of the `rows` at a time."""
-        columns = {name: self.column(name, rows) for name in names}
+        columns = {
+            name: self.ids(rows) if name == "id" else self.column(name, rows) for name in names
+        }
         for block in row_blocks(rows.stop - rows.start, _PIECE_ROWS):
             piece = {name: values[block] for name, values in columns.items()}
             if self.has_pdf:

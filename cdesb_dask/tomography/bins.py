@@ -33,12 +33,14 @@ class BinSums(StackSums):
 
     redshift, squared_redshift: (1 + bins,) Σ w z and Σ w z², as each galaxy's density expects them.
     strata: (1 + bins, strata) Σ w in each range of magnitude.
+    unweighted: (3,) Σ 1, Σ z_mean and Σ z_mean² over the galaxies that count in the whole sample.
     left_out: how many galaxies are in no bin, for each of the `REASONS`.
     """
 
     redshift: np.ndarray
     squared_redshift: np.ndarray
     strata: np.ndarray
+    unweighted: np.ndarray
     left_out: np.ndarray
 
     def has_densities(self, z: np.ndarray) -> bool:
@@ -113,6 +115,7 @@ class Binning:
         members = membership(bin_index, self.n_bins) & in_whole_sample
         weight = np.where(in_whole_sample, weight, 0).astype(float)
         weight_in_bin = members * weight
+        counted = z_mean[weight > 0]
         # A galaxy with no magnitude is faint if it was not detected, but not if it was unobserved.
         has_stratum = np.isfinite(result["magnitude"]) | (flag & Flag.NOT_DETECTED.value > 0)
         return bin_index, BinSums(
@@ -120,6 +123,7 @@ class Binning:
             redshift=weight_in_bin @ np.nan_to_num(z_mean),
             squared_redshift=weight_in_bin @ np.nan_to_num(z_mean**2 + result["z_std"] ** 2),
             strata=(weight_in_bin * has_stratum) @ self.strata(result["magnitude"]),
+            unweighted=np.array([len(counted), counted.sum(), counted @ counted]),
             left_out=np.bincount(reason[~is_binned], minlength=len(REASONS)),
         )
 

@@ -30,6 +30,8 @@ _FREQUENCIES = np.pi * np.arange(1, N_COSINES + 1)
 _RIDGE = np.array([1e-9, 1e-9, 1e-3] + [3e-3] * N_COSINES)
 # No part of the stacked N(z) is scaled by less, so that a curve stays positive. A judgement.
 _LEAST_FACTOR = 0.02
+# Newton's method takes under ten steps, unless no curve comes near the moments, as for one galaxy.
+_MOST_STEPS = 40
 # The typical error of a catastrophic outlier, in ln(1 + z): twice the conventional bound of one.
 _OUTLIER_ERROR = 0.3
 
@@ -110,7 +112,14 @@ class MomentBasis:
         curves = []
         for target in targets:
             solution = minimize(
-                dual, start, args=(target,), method="trust-exact", jac=True, hess=hessian, tol=1e-7
+                dual,
+                start,
+                args=(target,),
+                method="trust-exact",
+                jac=True,
+                hess=hessian,
+                tol=1e-7,
+                options={"maxiter": _MOST_STEPS},
             )
             curves.append(self.stacked * factor_of(solution.x))
         return grid.normalize(np.array(curves), self.z)

@@ -13,8 +13,8 @@ import numpy as np
 from cdesb_dask.tomography.calibrators import StoredGalaxies
 from cdesb_dask.tomography.moments import N_MOMENTS, MomentBasis
 
-# A catalogue is unlike the probes if its mean redshift is off by this share of their spread, and by
-# so many standard errors more. Both are judgements.
+# A catalogue is unlike the probes if the mean or the spread of its redshifts is off by this share
+# of their spread, and by so many standard errors more. Both are judgements.
 _UNLIKE_OFFSET = 0.2
 _UNLIKE_SIGMAS = 4
 
@@ -45,12 +45,12 @@ class Probes(StoredGalaxies):
         """The redshift by which a probe is binned. Either model's own would select on its noise."""
         return (self.z_mean + self.tested_z_mean) / 2
 
-    def are_unlike(self, mean_redshift: float, n_galaxies: int) -> bool:
-        """Whether a catalogue with this mean of `z_mean` is another population than the fit's."""
+    def are_unlike(self, n_galaxies: float, mean: float, spread: float) -> bool:
+        """Whether galaxies with this mean and spread of `z_mean` are not the fit's population."""
         if not (n_galaxies and len(self.z_mean) > 1):
             return False
         chance = _UNLIKE_SIGMAS * np.sqrt(1 / n_galaxies + 1 / len(self.z_mean))
-        offset = abs(mean_redshift - self.z_mean.mean())
+        offset = max(abs(mean - self.z_mean.mean()), abs(spread - self.z_mean.std()))
         return bool(offset > (_UNLIKE_OFFSET + chance) * self.z_mean.std())
 
     def difference(self, basis: MomentBasis, weights: np.ndarray) -> np.ndarray:

@@ -122,14 +122,15 @@ def notes(
     """Yield the warnings. `obstacles` are the flaws of the training set that stay uncorrected."""
     if obstacles:
         yield f"Do not rely on this N(z), or on its errors: {'; '.join(obstacles)}."
-    n_galaxies = int(sums.count[0])
-    mean_redshift = sums.redshift[0] / max(n_galaxies, 1)
-    # A galaxy weight may move the mean, and the calibrators follow it by magnitude.
-    if probes and not settings.galaxy_weight and probes.are_unlike(mean_redshift, n_galaxies):
+    n_galaxies = sums.unweighted[0]
+    mean, mean_square = sums.unweighted[1:] / max(n_galaxies, 1)
+    spread = np.sqrt(max(mean_square - mean**2, 0))
+    if probes and probes.are_unlike(n_galaxies, mean, spread):
         yield (
-            f"These galaxies have a mean z_mean of {mean_redshift:.3f}, and those that the model "
-            f"was fitted for {probes.z_mean.mean():.3f}. The correction and the errors of N(z) are "
-            "made for the latter. Give the whole catalogue and bin it here, or fit for this one."
+            f"Do not rely on the errors of this N(z). Its galaxies have a z_mean of {mean:.2f} ± "
+            f"{spread:.2f}, but it is corrected for those of the fit, which have "
+            f"{probes.z_mean.mean():.2f} ± {probes.z_mean.std():.2f}. Give the whole catalogue and "
+            "bin it here, or fit for this one."
         )
     if n_invalid := sums.left_out[REASONS.index("invalid_weight")]:
         yield (

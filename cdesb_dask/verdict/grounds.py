@@ -37,7 +37,7 @@ _BALANCE_ROWS = 20_000  # of the labeled galaxies; bounds the time
 _EVERYWHERE = np.array([[-np.inf, np.inf]])
 
 
-def grounds_of_fit(trained: TrainedModel, labels: LabelsRecord) -> GroundsRecord:
+def grounds_of_fit(trained: TrainedModel, labels: LabelsRecord, has_survey: bool) -> GroundsRecord:
     """Weigh the held-out galaxies of a fit, and the findings on its training set."""
     held_out, pit, model = trained.held_out, trained.pit, trained.model
     first = trained.imputed.imputations[0]
@@ -63,7 +63,7 @@ def grounds_of_fit(trained: TrainedModel, labels: LabelsRecord) -> GroundsRecord
         rest_flaws = flaws(uniformity, tails, thresholds.TEST_FAMILIES)
 
     certainty = labels["certainty"]
-    unbalanced = _unbalanced_features(trained)
+    unbalanced = _unbalanced_features(trained) if has_survey else []
     doubts = {
         "fails_together": bool(rest_flaws),
         "flawed_labels": any(finding["obstacle"] for finding in labels["findings"]),

@@ -308,8 +308,11 @@ def is_self_test(evidence: Evidence) -> bool:
     """Whether the catalogue that was counted is the labeled one itself."""
     if evidence["kind"] != "run":
         return False
-    inputs = evidence["inputs"]
-    return inputs["labeled"]["fingerprint"] == inputs["unlabeled"]["fingerprint"]
+    inputs, settings = evidence["inputs"], evidence["settings"]
+    is_one_table = inputs["labeled"]["fingerprint"] == inputs["unlabeled"]["fingerprint"]
+    # With estimated weights or a cut, the table may hold the spectra and the survey side by side.
+    has_no_survey = settings["no_shift"] or settings["weight_column"]
+    return bool(is_one_table and has_no_survey and not settings.get("unlabeled_where"))
 
 
 def overall(evidence: Evidence) -> OverallTests:

@@ -1,11 +1,12 @@
 """Very large jobs: the driver's share of a billion rows, and 200 million rows to the end.
 
-    scale.py WORK_DIR [share | whole]
+    scale.py WORK_DIR [share | heartbeats | whole]
 
 `share` runs the true command and the true scheduler over a billion rows in 2,000 Parquet files,
-with 1,000 workers that are connected over TCP. Only the workers' computing is left out: they write
-one byte to each of a shard's files. Their CPU time is taken from a
-real job. `whole` predicts 200 million rows, is killed and resumed once, and needs 25 GB.
+with 1,000 threads on 50 workers. Only the workers' computing is left out: they write one byte to
+each of a shard's files, and their CPU time is taken from a real job. Two cores cannot run 1,000
+separate workers at any speed, so `heartbeats` measures what that many cost while they idle.
+`whole` predicts 200 million rows, is killed and resumed once, and needs 25 GB.
 """
 
 import asyncio
@@ -20,7 +21,9 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import dask
@@ -41,7 +44,7 @@ from cdesb_dask.stores.journal import Journal, Written
 from cdesb_dask.stores.shard_writer import ShardWriter
 
 FILE_ROWS = 500_000
-N_WORKERS = 1000
+N_THREADS = 1000
 IDLE_SECONDS = 20
 CHECKED_ROWS = 2000
 # The command, told that the disk has room for a result that will never be written.
@@ -80,16 +83,21 @@ def serve_scheduler(address_file: Path) -> None:
         asyncio.run(serve())
 
 
-def serve_workers(address_file: Path) -> None:
-    """Run all the workers in this one process, each with a thread and a port of its own."""
-    real_census, censuses = Census.of_rows, []
+def serve_workers(address_file: Path, n_workers: int) -> None:
+    """Run all the workers in this one process, each with threads and a port of its own."""
+    real_census, first = Census.of_rows, {}
     in_turn = threading.Lock()  # a thousand threads that fight for the interpreter all but stop
 
     def of_rows(catalog: Catalog, rows: slice) -> Census:
+        """Return the counts of the first chunk, and another sample of the usual size."""
         with in_turn:
-            if not censuses:  # one real census, whose samples are as large as any other's
-                censuses.append(real_census(catalog, rows))
-        return censuses[0]
+            if not first:
+                first["census"] = real_census(catalog, rows)
+                first["rows"] = catalog.read(catalog.columns.photometry_names, rows)
+            census, random = first["census"], np.random.default_rng(rows.start)
+            drawn = random.choice(census.n_rows, len(next(iter(census.sample.values()))))
+            sample = {name: values[drawn] for name, values in first["rows"].items()}
+            return replace(census, sample=sample)
 
     @functools.wraps(predict_job._predict_shard)
     def predict_shard(shared: tuple[ShardWriter, object], rows: slice) -> Written:
@@ -104,8 +112,9 @@ def serve_workers(address_file: Path) -> None:
 
     async def serve() -> None:
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
-        for _ in range(N_WORKERS):
-            worker = await Worker(scheduler_file=address_file, nthreads=1, memory_limit=0, **local)
+        size = {"nthreads": N_THREADS // n_workers, "memory_limit": 0}
+        for _ in range(n_workers):
+            worker = await Worker(scheduler_file=address_file, **size, **local)
         await worker.finished()
 
     Census.of_rows = staticmethod(of_rows)
@@ -124,56 +133,63 @@ def cpu_seconds(process: psutil.Process) -> float:
     return sum(process.cpu_times()[:2])
 
 
-def share(work: Path) -> None:
-    files, address_file = linked_files(work, 2000, 1), work / "scheduler.json"
-    n_rows, out = 2000 * FILE_ROWS, work / "billion.zarr"
-    sizes = 1_000_000, 9_000_000  # the difference leaves out the start
-    small, large = (predict(work, n, "--storage", "mixture", n_cores=1) for n in sizes)
-    row_seconds = (large.driver_seconds - small.driver_seconds) / (sizes[1] - sizes[0])
-
+@contextmanager
+def cluster(work: Path, n_workers: int) -> Iterator[tuple[Path, psutil.Process]]:
+    """Yield the scheduler's file and its process, once all the workers have joined."""
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    address_file = work / "scheduler.json"
     address_file.unlink(missing_ok=True)
-    shutil.rmtree(out, ignore_errors=True)
     processes = [
         multiprocessing.Process(target=serve_scheduler, args=(address_file,)),
-        multiprocessing.Process(target=serve_workers, args=(address_file,)),
+        multiprocessing.Process(target=serve_workers, args=(address_file, n_workers)),
     ]
     for process in processes:
         process.start()
     try:
         with Client(scheduler_file=address_file, timeout=60) as client:
-            while len(client.nthreads()) < N_WORKERS:
+            while len(client.nthreads()) < n_workers:
                 time.sleep(2)
-        scheduler = psutil.Process(processes[0].pid)
-        started = cpu_seconds(scheduler)
-        time.sleep(IDLE_SECONDS)
-        before = cpu_seconds(scheduler)
-
-        command = [*ON_A_LARGE_DISK, "predict", work / "model", files, "--out", out]
-        start = time.perf_counter()
-        driver = subprocess.Popen([*command, "--storage", "mixture", "--scheduler", address_file])
-        _, status, usage = os.wait4(driver.pid, 0)
-        seconds = time.perf_counter() - start
-        in_job = cpu_seconds(scheduler) - before
+        yield address_file, psutil.Process(processes[0].pid)
     finally:
         for process in processes:
             process.kill()
+
+
+def share(work: Path) -> None:
+    files, out = linked_files(work, 2000, 1), work / "billion.zarr"
+    sizes = 1_000_000, 9_000_000  # the difference leaves out the start
+    small, large = (predict(work, n, "--storage", "mixture", n_cores=1) for n in sizes)
+    row_seconds = (large.driver_seconds - small.driver_seconds) / (sizes[1] - sizes[0])
+    of_workers = row_seconds * 2000 * FILE_ROWS
+
+    shutil.rmtree(out, ignore_errors=True)
+    command = [*ON_A_LARGE_DISK, "predict", work / "model", files, "--out", out]
+    with cluster(work, 50) as (address_file, scheduler):
+        start, before = time.perf_counter(), cpu_seconds(scheduler)
+        driver = subprocess.Popen([*command, "--storage", "mixture", "--scheduler", address_file])
+        _, status, usage = os.wait4(driver.pid, 0)
+        seconds, of_scheduler = time.perf_counter() - start, cpu_seconds(scheduler) - before
     if status:
         raise SystemExit("The job failed.")
-
-    workers, of_driver = row_seconds * n_rows, usage.ru_utime + usage.ru_stime
-    heartbeats = (before - started) / IDLE_SECONDS * seconds
-    print_header("a billion rows in 2,000 files, 1,000 workers", "seconds")
-    print_row(["workers' CPU, from a real job", f"{workers:.0f}"])
+    of_driver = usage.ru_utime + usage.ru_stime
+    print_header("a billion rows in 2,000 files, 1,000 threads", "seconds")
+    print_row(["workers' CPU, from a real job", f"{of_workers:.0f}"])
     print_row(["driver's CPU, with its start", f"{of_driver:.2f}"])
-    print_row(["scheduler's CPU", f"{in_job:.2f}"])
-    print_row(["of that, what it would have used idling", f"{heartbeats:.2f}"])
+    print_row(["scheduler's CPU", f"{of_scheduler:.2f}"])
     print_row(["wall time, with all the workers on one core", f"{seconds:.0f}"])
-    print_row(["workers' over driver's and scheduler's", f"{workers / (of_driver + in_job):.0f}"])
-    print_row(["the same without the idling", f"{workers / (of_driver + in_job - heartbeats):.0f}"])
+    print_row(["workers' over the other two", f"{of_workers / (of_driver + of_scheduler):.0f}"])
     shutil.rmtree(out)
+
+
+def heartbeats(work: Path) -> None:
+    with cluster(work, N_THREADS) as (_, scheduler):
+        before = cpu_seconds(scheduler)
+        time.sleep(IDLE_SECONDS)
+        used = (cpu_seconds(scheduler) - before) / IDLE_SECONDS
+    print_header("1,000 idle workers", "share of a core")
+    print_row(["scheduler", f"{used:.0%}"])
 
 
 # ---- 200 million rows, for real ----
@@ -214,7 +230,7 @@ def whole(work: Path) -> None:
     shutil.rmtree(out)
 
 
-PARTS = {part.__name__: part for part in (share, whole)}
+PARTS = {part.__name__: part for part in (share, heartbeats, whole)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):

@@ -7,6 +7,7 @@ import shutil
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 import xarray as xr
@@ -129,11 +130,41 @@ def test_a_changed_dataset_is_not_taken_for_its_store(both, tmp_path):
 
 def test_nz_warns_of_a_selection_that_the_labeled_galaxies_do_not_share(both):
     def notes(result):
-        return " ".join(json.loads(both.model.nz(result).attrs["details"])["notes"])
+        estimate = both.model.nz(result.assign(w=result["weight"]), galaxy_weight="w")
+        return " ".join(json.loads(estimate.attrs["details"])["notes"])
 
     pz = both.model.predict(both.survey)
     assert "bin it here" in notes(pz.sel(galaxy=pz["z_mean"] > pz["z_mean"].median()))
+    middle = abs(pz["z_mean"] - pz["z_mean"].mean()) < pz["z_mean"].std() / 2
+    assert "bin it here" in notes(pz.where(middle, drop=True))
     assert "bin it here" not in notes(pz.isel(galaxy=slice(None, None, 7)))
+
+
+def test_masked_rows_are_in_no_bin_and_other_cuts_of_a_result_are_refused(both):
+    pz = both.model.predict(both.survey)
+    is_kept = xr.DataArray(np.arange(3000) % 2 == 0, dims="galaxy")
+    masked = both.model.nz(pz.where(is_kept).drop_vars("id"))
+    xr.testing.assert_allclose(masked["nz"], both.model.nz(pz.sel(galaxy=is_kept))["nz"], atol=1e-3)
+    assert (masked["bin_index"][1::2] == -1).all() and masked["id"][-1] == 2999
+    for part in (pz.sel(z=slice(0, 0.5)), pz.drop_vars("magnitude")):
+        with pytest.raises(InputError, match="Select only among its galaxies"):
+            both.model.nz(part)
+
+
+def test_given_weights_stand_for_a_survey_that_is_not_there(simulated, quick):
+    labeled = simulated(3000, True)
+    labeled["w"] = np.exp(0.8 * labeled["mag_r"].clip(upper=21) - 15)
+    model = PhotoZ(**quick | {"weights": None}, weight_column="w").fit(labeled)
+    assert not model.record_["grounds"]["disowned"]
+    whole = model._summary["nz"]["whole"]["best"]
+    weighted = np.average(labeled["redshift"], weights=labeled["w"])
+    assert abs(whole["mean"] - weighted) < (weighted - labeled["redshift"].mean()) / 4
+
+
+def test_one_table_may_hold_both_catalogues(simulated, quick):
+    table = pd.concat([simulated(800, True).assign(spec=1), simulated(800, False).assign(spec=0)])
+    model = PhotoZ(**quick, where="spec == 1", unlabeled_where="spec == 0").fit(table, table)
+    assert "like the labeled ones" not in model.verdict_["limits"]
 
 
 def test_what_is_of_another_kind_is_refused_with_a_remedy(both, small_job, tmp_path):
@@ -176,7 +207,7 @@ def test_one_row_of_any_table_is_a_table(both):
     expected = both.model.predict(frame[2:])
     for row in (
         frame.iloc[2],
-        frame.to_dict("records")[2],
+        frame.to_dict("records")[2] | {"apertures": [1.0, 2.0]},
         list(frame.itertuples(index=False))[2],
         frame.to_records(index=False)[2],
         Table.from_pandas(frame)[-1],

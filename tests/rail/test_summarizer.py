@@ -58,3 +58,8 @@ def test_the_informer_logs_the_verdict(survey):
     (entry,) = (entry for entry in logged if "verdict is" in entry["event"])
     assert model.verdict_["headline"] in entry["event"]
     assert entry["log_level"] == "warning"  # 600 labeled galaxies are too few to hold
+
+
+def test_the_densities_of_another_model_are_refused(survey, densities, small_job):
+    with pytest.raises(InputError, match="from another model"):
+        CDESBSummarizer.make_stage(model=str(small_job.model)).summarize(densities)

@@ -75,7 +75,7 @@ def _as_table(source: Any) -> Any:
     if isinstance(source, pa.StructScalar):
         source = source.as_py()
     if isinstance(source, Mapping):
-        is_row = len(source) > 0 and all(map(_is_scalar, source.values()))
+        is_row = 2 * sum(map(_is_scalar, source.values())) > len(source)  # a cell may be a vector
         return _one_row(source) if is_row else source
     if isinstance(source, pa.Table | pa.RecordBatch):
         return source

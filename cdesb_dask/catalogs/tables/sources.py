@@ -88,13 +88,13 @@ def _matches(source: str | os.PathLike[str], path: Path) -> list[Path]:
 def _walk(paths: Sequence[Path], root: Path, listing: Listing) -> None:
     """Add what `paths` hold to `listing`. Only folders below `root` can be ignored."""
     for path in sorted(paths, key=_natural_order):
-        steps = path.relative_to(root).parts
-        folders = steps if path.is_dir() else steps[:-1]
+        steps, is_folder = path.parts[len(root.parts) :], path.is_dir()
+        folders = steps if is_folder else steps[:-1]
         if ignored := next(filter(_IGNORED_FOLDER.fullmatch, folders), None):
             listing.skipped.append(Path(ignored))
-        elif not path.is_dir() and _NOT_A_TABLE.search(path.name):
+        elif not is_folder and _NOT_A_TABLE.search(path.name):
             listing.skipped.append(path)
-        elif not path.is_dir() or is_zarr(path):
+        elif not is_folder or is_zarr(path):
             listing.files.append(path)
         elif catalogue := hats_catalogue(path):
             listing.hats.append(catalogue)
@@ -112,9 +112,10 @@ def _natural_order(path: Path) -> tuple[list[str | int], str]:
 def _refuse_repeats(files: Sequence[Path]) -> None:
     """Refuse a.fits beside a.fits.gz or a.parquet, which would count each galaxy twice."""
     formats = r"(\.(fits?|hdf5?|h5|parquet|parq|pq|csv|tsv|ecsv|zarr|vot|tbl))?(\.(gz|bz2|xz))?$"
-    seen: dict[str, Path] = {}
+    seen: dict[tuple[str, str], Path] = {}
     for path in files:
-        stem = re.sub(formats, "", str(path.resolve()), flags=re.IGNORECASE)
+        folder, name = os.path.split(os.path.realpath(path))
+        stem = folder, re.sub(formats, "", name, flags=re.IGNORECASE)
         if stem in seen:
             raise InputError(
                 f"{seen[stem]} and {path} look like the same table twice. Give only one of them, "

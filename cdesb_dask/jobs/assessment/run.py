@@ -60,8 +60,12 @@ def summarize_fit(
     model: WholeModel, labeled: ResultPlan, unlabeled: Catalog, executor: Executor
 ) -> RunEvidence:
     """Return the evidence that a run would have, with its default tomographic bins."""
-    nz_plan = NzPlan.of(model, NzSettings(), {})
+    weight = None
+    if labeled.catalog.table is unlabeled.table:  # only with its weights does it stand for a survey
+        weight = model.settings["weight_column"]
+        unlabeled = unlabeled.keeping(weight) if weight else unlabeled
     catalog = ResultPlan(ModelPredictor(model.model), model.model.z, unlabeled, "full")
+    nz_plan = NzPlan.of(model, NzSettings(galaxy_weight=weight), catalog.kept)
     shared = catalog, Cells.of_grounds(model.record["grounds"]), nz_plan.stacker
 
     def count() -> tuple[CatalogSums, NzSummary]:

@@ -58,6 +58,8 @@ class Stacker:
         weight = np.ones(len(piece["flag"]))
         for name in self.weights:
             weight = weight * piece[name]
+        if "pdf" in piece and np.isnan(piece["z_mean"]).any():  # rows that the user has masked
+            piece = {**piece, "pdf": np.nan_to_num(piece["pdf"])}
         return self.binning.sums(piece, weight)
 
 

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.job import Job
 from cdesb_dask.jobs.nz.gathering import Gatherer
@@ -41,7 +43,14 @@ def plan_for_result(model: WholeModel, result: Result, settings: NzSettings) -> 
     for column, variable in result.kept.items():
         dtypes[column] = dtypes[variable] = result.dtypes[variable]
     needed_columns(settings, dtypes, result.name, is_result=True)
-    return NzPlan.of(model, settings, result.kept)
+    plan = NzPlan.of(model, settings, result.kept)
+    lacking = [name for name in plan.stacker.variables if name not in result.dtypes]
+    if lacking or not np.array_equal(result.z, model.model.z):
+        raise InputError(
+            f"N(z) needs {', '.join(lacking) or 'the whole grid z'}, which {result.name} lacks. "
+            "Select only among its galaxies."
+        )
+    return plan
 
 
 def write_nz(
@@ -53,7 +62,7 @@ def write_nz(
     estimated = plan.estimate(sums)
     estimated.announce()
 
-    variables, details = galaxy_variables(result.dtypes["id"]), estimated.details
+    variables, details = galaxy_variables(result.ids(slice(0, 0)).dtype), estimated.details
     store = ShardedStore(
         output, variables, result.n_rows, result.shard_rows, estimated.arrays, **details
     )

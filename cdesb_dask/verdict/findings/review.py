@@ -34,6 +34,7 @@ def review_training_set(
     signs: list[Finding],
     reach: Reach | str,
     seed: int,
+    has_survey: bool,
 ) -> LabelsRecord:
     """Return the part "labels" of a fit's record.
 
@@ -51,6 +52,8 @@ def review_training_set(
         The findings on what the catalogue holds besides the rows that were fitted.
     reach
         What templates say of the spectra's reach, or why they were not used.
+    has_survey
+        False if the labeled catalogue stands in for it, which its weights are not meant to match.
     """
     features, measurement = model.features, imputed.measurement
     sample = labeled[:_SAMPLE_ROWS]
@@ -58,7 +61,9 @@ def review_training_set(
     findings = [
         depth_finding(measurement, imputed.matched, model, seed),
         zero_point_finding(measurement, imputed.matched, features),
-        remainder_finding(model, labeled, measurement.survey, seed),
+        remainder_finding(model, labeled, measurement.survey, seed)
+        if has_survey
+        else Finding("remainder"),
         reach_finding(reach, imputed.imputations[0], features.bands, model.z),
         *grid_findings(sample, model.z),
         doubtful_finding(imputed, sample, features.n_features),
