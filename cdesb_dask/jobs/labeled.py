@@ -129,7 +129,7 @@ def read_labeled(
     degrees = positions.degrees(batch) if positions else None
     ids = batch[columns.id] if columns.id else None
     galaxy = find_galaxies(labels, photometry, columns.kind, ids, degrees)
-    best_row = best_rows(galaxy, labels, is_eligible)
+    best_row = best_rows(galaxy, labels, is_eligible, weight)
     is_repeat = best_row != labels.rows
     labels = with_shared_seconds(labels, best_row, is_eligible)
 
@@ -150,11 +150,12 @@ def read_labeled(
 
     # The weights make up for a cut on the photometry, and one that the survey shares is right.
     cut_names = set(cuts["where"].names if "where" in cuts else ())
+    of_spectra = {columns.redshift, *filter(label_hints.is_quality_flag, cut_names)} & cut_names
     cut_names -= {*columns.photometry_names, *survey_cut_names}
-    is_suspect = labels.failed | (~passes_where & bool(cut_names))
-    is_on_spectra = any(
-        name == columns.redshift or label_hints.is_quality_flag(name) for name in cut_names
-    )
+    is_on_spectra = bool(cut_names & of_spectra)
+    is_suspect = ~passes_where & bool(cut_names)
+    # A cut on the spectra may remove failures, even if it also tells the survey's rows from these.
+    is_suspect |= labels.failed & (passes_where | bool(of_spectra))
     if settings.failed:
         is_suspect &= declared_failed | ~labels.failed  # the others were never observed
     is_suspect &= ~is_used & ~is_repeat & usable_rows(photometry)

@@ -1,9 +1,10 @@
 """Which rows of a labeled catalogue are one galaxy, as in a compilation of several surveys.
 
 A galaxy that is both trained and tested on makes a fit look better than it is. Two rows are linked
-by an id, by a position, or by nearly equal photometry, and linked rows are one galaxy.
+by an id, by a position, by nearly equal photometry, or as exact copies, and linked rows are one
+galaxy.
 
-Each of the three can also agree by chance: ids may count each file's rows, and rounded magnitudes
+Each of these can also agree by chance: ids may count each file's rows, and rounded magnitudes
 collide in a large catalogue. So the candidate links are sorted into classes, by how well their
 photometry and redshifts agree, and a class is accepted only if chance would give far fewer.
 
@@ -16,6 +17,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -33,9 +35,13 @@ _FALSE_ALARM_RATE = 0.01
 
 _SAME_REDSHIFT = 0.005
 _CHANCE_OF_SAME_REDSHIFT = 0.3  # at most, for two galaxies of like photometry
-# A value that more rows share, without agreeing on a redshift, is a placeholder.
+# A value that more rows share, without agreeing on anything else, is a placeholder.
 _MOST_ROWS_OF_A_GALAXY = 10
 _BLANK_IDS = ("", "nan", "NaN", "NA", "None", "null", "NULL", "-", "--", "-1", "-99", "-999")
+
+# A band's value stands for a non-detection if it is this many times as common as those around it.
+_EXCESS_OF_FILL = 5
+_VALUES_AROUND = 21
 
 # Under one id or position, photometry is "close" or "alike" if no band differs by more than these
 # magnitudes beyond so many errors. Otherwise it is clearly different.
@@ -48,6 +54,7 @@ _DECOYS = 50_000  # pairs of unrelated rows, which measure how often each class 
 # this part of the distance to the neighbour that measures the density of galaxies.
 _NEARLY_EQUAL = 0.1
 _PART_OF_SPACING = 0.25
+_CLEARLY_APART = 60 * MATCH_RADIUS  # further than two fibres on one galaxy
 _NEIGHBORS = 16
 _MOST_SEARCHED_BANDS = 6  # a tree is slow in more dimensions
 _MISSING = 1000.0  # stands for a missing value in the tree, far from any magnitude
@@ -89,20 +96,26 @@ def find_galaxies(
     `ids` are (n,), and `positions` are (n,) right ascensions and declinations in degrees.
     """
     rows = _Rows.of(labels, photometry, kind)
-    links = [_links_by_photometry(rows)]
+    alike = _links_by_photometry(rows)
+    links = [_exact_copies(photometry.values, labels.best)]
     if ids is not None:
         links.append(_confirmed(_same_id(ids, rows), rows))
     if positions is not None:
-        links.append(_confirmed(_same_position(*positions, rows), rows))
-    return _Links.joined(links).components(len(labels))
+        together, directions = _same_position(*positions, rows)
+        links.append(_confirmed(together, rows))
+        separation = np.linalg.norm(directions[alike.first] - directions[alike.second], axis=1)
+        alike = alike.only(~(separation > _CLEARLY_APART))
+    return _Links.joined([*links, alike]).components(len(labels))
 
 
-def best_rows(galaxy: np.ndarray, labels: Labels, is_eligible: np.ndarray) -> np.ndarray:
+def best_rows(
+    galaxy: np.ndarray, labels: Labels, is_eligible: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
     """Return (n,) for each row, the row that stands for its galaxy. All arguments are (n,).
 
-    Of the rows that a fit could use, a secure spectrum comes first, then a doubtful one, a second
-    redshift and a failure. Among equals, a redshift that another row confirms wins, and else the
-    first row.
+    Of the rows that a fit could use, those of positive weight are preferred. Of those, a secure
+    spectrum comes first, then a doubtful one, a second redshift and a failure. Among equals, a
+    redshift that another row confirms wins, and else the first row.
     """
     by_redshift = np.lexsort([labels.best, galaxy])
     agrees = (np.diff(galaxy[by_redshift]) == 0) & (
@@ -111,7 +124,7 @@ def best_rows(galaxy: np.ndarray, labels: Labels, is_eligible: np.ndarray) -> np
     is_confirmed = np.zeros(len(galaxy), bool)
     is_confirmed[by_redshift[1:][agrees]] = is_confirmed[by_redshift[:-1][agrees]] = True
 
-    merits = [is_confirmed, ~labels.failed, labels.doubtful, labels.exact, is_eligible]
+    merits = [is_confirmed, ~labels.failed, labels.doubtful, labels.exact, weight > 0, is_eligible]
     order = np.lexsort([*(~merit for merit in merits), galaxy])  # the last key decides first
     _, starts = np.unique(galaxy[order], return_index=True)
     return order[starts][galaxy]
@@ -131,7 +144,8 @@ class _Rows:
     """What n rows are compared by.
 
     magnitudes, errors: (n, b). Fluxes become asinh magnitudes, and features are standardised.
-        A missing magnitude is NaN, and a missing error is 0.
+        A missing magnitude, or one that stands for a non-detection, is NaN, and
+        a missing error is 0.
     resolution: (n,) the step to which a row's magnitudes are rounded.
     redshift, is_exact: (n,) the best label or NaN, and whether it is a secure spectrum.
     """
@@ -144,8 +158,9 @@ class _Rows:
 
     @staticmethod
     def of(labels: Labels, photometry: Photometry, kind: Kind) -> "_Rows":
-        is_measured = np.isfinite(photometry.values)
-        values = np.where(is_measured, photometry.values, np.nan)
+        values = np.where(np.isfinite(photometry.values), photometry.values, np.nan)
+        values[_are_fills(values)] = np.nan
+        is_measured = np.isfinite(values)
         magnitudes, slopes = values.copy(), np.ones_like(values)
         steps = np.maximum(_decimal_steps(values)[:, None], np.spacing(np.abs(values)))
         for band, column in enumerate(values.T):
@@ -176,6 +191,23 @@ class _Rows:
     def have_same_redshift(self, links: _Links) -> np.ndarray:
         return np.abs(self.redshift[links.first] - self.redshift[links.second]) < _SAME_REDSHIFT
 
+    def seem_one_galaxy(self, crowd: np.ndarray, by_photometry: bool) -> bool:
+        """Return whether the middle half of a crowd's redshifts agree, or most of its photometry.
+
+        Errors excuse no difference here, or all the faintest galaxies would agree.
+        """
+        redshift = self.redshift[crowd]
+        redshift = np.sort(redshift[np.isfinite(redshift)])
+        quarter = len(redshift) // 4
+        if quarter and redshift[-1 - quarter] - redshift[quarter] < _SAME_REDSHIFT:
+            return True
+        if not by_photometry:
+            return False
+        magnitudes = self.magnitudes[crowd]
+        typical = np.ma.median(np.ma.masked_invalid(magnitudes), axis=0).filled(np.nan)
+        difference = np.fmax.reduce(np.abs(magnitudes - typical), axis=1)
+        return bool(np.mean(difference <= _CLOSE) > 0.75)
+
     def classes(self, links: _Links) -> np.ndarray:
         """Return (k,) how well the rows of each link agree, as a number under `_N_CLASSES`."""
         excess = np.empty(len(links.first), np.float32)
@@ -195,6 +227,35 @@ class _Rows:
             is_close,
         ]
         return np.select(classes, list(range(1, _N_CLASSES)), _DIFFERENT)
+
+
+def _as_keys(values: np.ndarray) -> np.ndarray:
+    """Return (n,) keys that can be sorted, and are equal for equal rows of (n, b) values."""
+    values = np.ascontiguousarray(np.nan_to_num(values, nan=_MISSING))
+    return values.view(f"S{values.itemsize * values.shape[1]}")[:, 0]
+
+
+def _are_fills(values: np.ndarray) -> np.ndarray:
+    """Return which of (n, b) values are constants for non-detections, as a limit or a flux of 0.
+
+    Rows that share one are much closer to each other than the density of galaxies suggests.
+    """
+    is_fill = np.zeros(values.shape, bool)
+    if values.shape[1] > 2:  # hardly any galaxy has one value in so many bands
+        flat = np.flatnonzero((values == values[:, :1]).all(axis=1))
+        _, level, counts = np.unique(values[flat, 0], return_inverse=True, return_counts=True)
+        is_fill[flat[counts[level] > _MOST_ROWS_OF_A_GALAXY]] = True
+    is_counted = np.zeros(len(values), bool)  # the copies of a galaxy count once
+    is_counted[np.unique(_as_keys(values), return_index=True)[1]] = True
+    # Rounded values are common too, so rows are compared with those that are rounded alike.
+    steps = _decimal_steps(values)
+    for step in np.unique(steps):
+        for band, column in enumerate(values[is_counted & (steps == step)].T):
+            distinct, counts = np.unique(column[np.isfinite(column)], return_counts=True)
+            usual = median_filter(counts, _VALUES_AROUND, mode="mirror")
+            fills = distinct[counts > _EXCESS_OF_FILL * usual + _MOST_ROWS_OF_A_GALAXY]
+            is_fill[:, band] |= np.isin(values[:, band], fills)
+    return is_fill
 
 
 def _decimal_steps(values: np.ndarray) -> np.ndarray:
@@ -218,7 +279,9 @@ def _exceeds_chance(
     return is_significant & (observed > _EXCESS_OVER_CHANCE * expected)
 
 
-def _sharing(keys: np.ndarray, among: np.ndarray, rows: _Rows) -> tuple[_Links, np.ndarray]:
+def _sharing(
+    keys: np.ndarray, among: np.ndarray, rows: _Rows, keys_are_photometry: bool = False
+) -> tuple[_Links, np.ndarray]:
     """Link the rows, `among` some, whose `keys` are equal and are no placeholder.
 
     Also return, for each of all n rows, the first row that has its key, or else -1.
@@ -230,13 +293,10 @@ def _sharing(keys: np.ndarray, among: np.ndarray, rows: _Rows) -> tuple[_Links, 
     starts, group = np.flatnonzero(is_new), np.cumsum(is_new) - 1
     sizes = np.bincount(group)
 
-    # A crowd is one galaxy only if the middle half of its redshifts agree.
     is_real = sizes <= _MOST_ROWS_OF_A_GALAXY
     for crowd in np.flatnonzero(~is_real):
-        redshift = rows.redshift[members[starts[crowd] : starts[crowd] + sizes[crowd]]]
-        redshift = np.sort(redshift[np.isfinite(redshift)])
-        quarter = len(redshift) // 4
-        is_real[crowd] = quarter and redshift[-1 - quarter] - redshift[quarter] < _SAME_REDSHIFT
+        its_rows = members[starts[crowd] : starts[crowd] + sizes[crowd]]
+        is_real[crowd] = rows.seem_one_galaxy(its_rows, by_photometry=not keys_are_photometry)
 
     links = []
     places = np.flatnonzero(is_real[group])
@@ -261,11 +321,14 @@ def _same_id(ids: np.ndarray, rows: _Rows) -> _Links:
     return links if 2 * different_shares.sum() < len(sizes) else _Links.joined([])
 
 
-def _same_position(ra: np.ndarray, dec: np.ndarray, rows: _Rows) -> _Links:
+def _same_position(ra: np.ndarray, dec: np.ndarray, rows: _Rows) -> tuple[_Links, np.ndarray]:
+    """Return the links, and (n, 3) unit vectors, which are NaN if unknown or a placeholder."""
     known = np.flatnonzero(is_on_the_sky(ra, dec) & ((ra != 0) | (dec != 0)))
     identical, leader = _sharing(ra[known] + 1j * dec[known], known, rows)
     distinct = np.flatnonzero(leader == np.arange(len(rows)))
-    points = unit_vectors(ra[distinct], dec[distinct])
+    directions = np.full((len(rows), 3), np.nan)
+    directions[leader >= 0] = unit_vectors(ra[leader >= 0], dec[leader >= 0])
+    points = directions[distinct]
     tree = KDTree(points, balanced_tree=False)
     links = [identical]
     for block in row_blocks(len(points), _BLOCK_ROWS):
@@ -273,7 +336,7 @@ def _same_position(ra: np.ndarray, dec: np.ndarray, rows: _Rows) -> _Links:
         own = np.broadcast_to(np.arange(block.start, block.stop)[:, None], neighbors.shape)
         is_found = (neighbors > own) & (neighbors < len(points))
         links.append(_Links(distinct[own[is_found]], distinct[neighbors[is_found]]))
-    return _Links.joined(links)
+    return _Links.joined(links), directions
 
 
 def _confirmed(candidates: _Links, rows: _Rows) -> _Links:
@@ -303,6 +366,29 @@ def _confirmed(candidates: _Links, rows: _Rows) -> _Links:
     return candidates.only(is_accepted[classes])
 
 
+def _exact_copies(values: np.ndarray, redshift: np.ndarray) -> _Links:
+    """Link the rows of identical (n, b) values and (n,) redshift, however coarse the values are.
+
+    Rounded or gridded redshifts also collide by chance. Such rows have the same photometry as often
+    as rows of neighbouring redshifts do. Links are classed by how many rows share their redshift.
+    """
+    known = np.flatnonzero(np.isfinite(redshift) & np.isfinite(values).any(axis=1))
+    _, cell = np.unique(_as_keys(values[known]), return_inverse=True)
+    _, one_row, rank, sizes = np.unique(
+        redshift[known], return_index=True, return_inverse=True, return_counts=True
+    )
+    chance = (np.sum(np.diff(cell[one_row]) == 0) + 1) / max(len(one_row), 1)
+
+    order = np.lexsort([cell, rank])
+    is_copy = (np.diff(rank[order]) == 0) & (np.diff(cell[order]) == 0)
+    copies = _Links(order[:-1], order[1:]).only(is_copy)
+    size_class = np.log2(sizes).astype(int)
+    expected = chance * np.bincount(size_class, sizes * (sizes - 1) / 2)
+    classes = size_class[rank[copies.first]]
+    is_accepted = _exceeds_chance(np.bincount(classes, minlength=len(expected)), expected)
+    return _Links(known[copies.first], known[copies.second]).only(is_accepted[classes])
+
+
 def _links_by_photometry(rows: _Rows) -> _Links:
     """Link the rows whose photometry is far closer than the density of galaxies explains.
 
@@ -314,8 +400,8 @@ def _links_by_photometry(rows: _Rows) -> _Links:
     n_known = is_known[:, bands].sum(axis=1)
     points = np.ascontiguousarray(np.nan_to_num(rows.magnitudes[:, bands], nan=_MISSING))
     measured = np.flatnonzero(n_known)
-    as_bytes = points.view(f"S{points.itemsize * len(bands)}")[measured, 0]
-    identical, leader = _sharing(as_bytes, measured, rows)
+    keys = _as_keys(points[measured])
+    identical, leader = _sharing(keys, measured, rows, keys_are_photometry=True)
     distinct = np.flatnonzero(leader == np.arange(len(rows)))
     if len(distinct) <= _NEIGHBORS:
         return _Links.joined([])

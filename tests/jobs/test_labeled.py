@@ -22,10 +22,10 @@ Z = TABLE["redshift"].to_numpy()
 NOISY = Z + np.random.default_rng(0).normal(0, 0.03, N)
 
 
-def read(table, **options):
+def read(table, survey_cut_names=(), **options):
     job = Job.of(ModelOptions, options)
     source = labeled_input(job.open(table), job.columns, job.fit)
-    return read_labeled(Catalog("it", source.table, source.columns, N), job.fit)
+    return read_labeled(Catalog("it", source.table, source.columns, N), job.fit, survey_cut_names)
 
 
 def test_each_option_marks_its_rows():
@@ -51,6 +51,15 @@ def test_a_cut_on_quality_does_not_hide_undeclared_failures():
 
 def test_a_cut_on_the_photometry_is_left_to_the_weights():
     assert read(TABLE, where="mag_i < 22").removed is None
+
+
+def test_rows_that_a_harmless_cut_removes_are_no_failures():
+    has_spectrum = TABLE["mag_i"] < 22
+    table = TABLE.assign(redshift=np.where(has_spectrum, Z, np.nan), spec=1 * has_spectrum)
+    assert read(table, where="mag_i < 22").removed is None
+    assert read(table, ["spec"], where="spec == 1").removed is None
+    graded = read(table.assign(zflag=table["spec"]), ["zflag"], where="zflag == 1")
+    np.testing.assert_array_equal(graded.removed.is_removed, ~has_spectrum)
 
 
 def test_spectra_beyond_the_grid_stay_to_be_tested():
@@ -166,6 +175,11 @@ def test_a_success_overrides_an_undeclared_failure_and_a_row_that_is_cut():
     rows = read(table, where="zflag >= 0")
     np.testing.assert_array_equal(rows.labels.rows, 2 * N + ROW)
     assert rows.removed is None
+
+
+def test_a_row_without_weight_does_not_stand_for_its_galaxy():
+    table = pd.concat([TABLE[:200].assign(w=0.0), TABLE.assign(w=1.0)])
+    np.testing.assert_array_equal(read(table, weight_column="w").labels.rows, 200 + ROW)
 
 
 def test_repeats_stay_in_the_result_and_are_not_held_out(quick, tmp_path):

@@ -91,6 +91,61 @@ def test_a_galaxy_may_have_many_spectra():
     assert (galaxy[N:] == galaxy[0]).all()
 
 
+@pytest.mark.parametrize(("kind", "fill"), [("magnitude", 27), ("flux", 0)])
+@pytest.mark.parametrize("n_bands", [3, 4])
+def test_a_constant_for_non_detections_links_nothing(kind, fill, n_bands):
+    z, flux = galaxies(10_000, 2)
+    values = observe(flux, 0.02, 3, kind).values
+    values[::5, :n_bands] = fill
+    assert found(z, Photometry(values), kind, ids=np.arange(len(z))).max() == len(z) - 1
+
+
+def test_the_common_values_of_a_rounded_survey_are_no_such_constants():
+    rows = np.r_[:N, :N]
+    photometry = Photometry(np.r_[SEEN.values, SEEN.values.round(1)])
+    galaxy = found(Z[rows], photometry, ids=rows)
+    np.testing.assert_array_equal(galaxy[:N], galaxy[N:])
+
+
+def test_photometry_does_not_link_rows_that_are_far_apart():
+    dec = DEC[TRUTH]
+    dec[N:] += np.resize([3 / 3600, 0.1, np.nan], K)
+    galaxy = found(np.r_[Z, Z[:K] + 0.3], SEEN[TRUTH], positions=(RA[TRUTH], dec))
+    np.testing.assert_array_equal(galaxy[N:] == galaxy[:K], np.arange(K) % 3 != 1)
+
+
+@pytest.mark.parametrize("key", ["ids", "positions"])
+@pytest.mark.parametrize("changes", [[np.nan] * 11, [0] * 5 + [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]])
+def test_many_rows_of_one_galaxy_need_not_agree_on_a_redshift(key, changes):
+    rows = np.r_[:N, np.repeat(np.arange(20), 11)]
+    redshift = Z[rows] + np.r_[np.zeros(N), np.tile(changes, 20)]
+    keys = {"ids": rows, "positions": (RA[rows], DEC[rows])}
+    galaxy = found(redshift, SEEN[rows], **{key: keys[key]})
+    np.testing.assert_array_equal(galaxy, rows)
+
+
+def test_a_placeholder_id_with_placeholder_photometry_links_nothing():
+    is_matched = np.arange(N) % 10 > 0
+    photometry = Photometry(np.where(is_matched[:, None], SEEN.values, 0))
+    assert found(Z, photometry, ids=np.arange(N) * is_matched).max() == N - 1
+
+
+@pytest.mark.parametrize("n_copies", [1, K])
+def test_exact_copies_are_found_however_coarse_the_photometry(n_copies):
+    rows = np.r_[:N, :n_copies]
+    galaxy = found(Z[rows], Photometry(SEEN.values[rows, 1:].round(1)))
+    np.testing.assert_array_equal(galaxy, rows)
+
+
+@pytest.mark.parametrize("step", [1e-4, 1e-3, np.pi / 300])
+def test_coarse_redshifts_that_collide_by_chance_make_no_copies(step):
+    z, flux = galaxies(10_000, 2)
+    z, values = (z / step).round() * step, observe(flux, 0.02, 3).values[:, 1:].round(1)
+    assert len(np.unique(np.column_stack([z, values]), axis=0)) < len(z)
+    assert found(z, Photometry(values)).max() == len(z) - 1
+
+
 def test_a_redshift_that_another_spectrum_confirms_wins():
     labels = labels_of(np.array([0.9, 0.5, 0.5001, 0.3]))
-    assert best_rows(np.array([0, 0, 0, 1]), labels, np.ones(4, bool)).tolist() == [1, 1, 1, 3]
+    best = best_rows(np.array([0, 0, 0, 1]), labels, np.ones(4, bool), np.ones(4))
+    assert best.tolist() == [1, 1, 1, 3]
