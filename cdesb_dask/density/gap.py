@@ -16,6 +16,7 @@ import numpy as np
 
 from cdesb_dask.density.gaussians import add_gaussians
 from cdesb_dask.density.mdn import MixtureNetworks
+from cdesb_dask.numerics.compiled import kernel
 from cdesb_dask.numerics.grid import normalize, trapezoid_weights
 from cdesb_dask.numerics.splines import hat_basis
 
@@ -78,13 +79,12 @@ class GapDensity:
 
         It is ∫ p(z|x) shares(z, m) dz, which a distilled model can compute as well as any other.
         """
-        return np.vecdot(hat_basis(magnitude, self.magnitudes), pdf @ self._share_weights).clip(
-            0, 1
-        )
+        place = np.interp(magnitude, self.magnitudes, np.arange(len(self.magnitudes)))
+        return _interpolated_products(pdf, self._weighted_shares, place).clip(0, 1)
 
     @cached_property
-    def _share_weights(self) -> np.ndarray:
-        return np.ascontiguousarray((self.shares * trapezoid_weights(self.network.z_)).T, "f4")
+    def _weighted_shares(self) -> np.ndarray:
+        return np.ascontiguousarray(self.shares * trapezoid_weights(self.network.z_), "f4")
 
     def _predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return g as (n, m) float32 densities on the grid, and their (n,) integrals."""
@@ -95,3 +95,19 @@ class GapDensity:
         parts = (np.ascontiguousarray(values) for values in (means, widths, shares))
         in_gap = add_gaussians(np.zeros((len(x), len(z)), "f4"), z, *parts)
         return in_gap, (in_gap @ trapezoid_weights(z).astype("f4")).clip(0, 1)
+
+
+@kernel
+def _interpolated_products(pdf: np.ndarray, table: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """Return the dot product of each of (n, m) rows with a (k, m) table at a fractional row."""
+    products = np.empty(len(pdf), np.float32)
+    for row in range(len(pdf)):
+        below = int(place[row]) if place[row] > 0 else 0  # NaN must not become an index
+        above = min(below + 1, len(table) - 1)
+        part = np.float32(place[row] - below)
+        total = np.float32(0)
+        for node in range(pdf.shape[1]):
+            low = table[below, node]
+            total += pdf[row, node] * (low + part * (table[above, node] - low))
+        products[row] = total
+    return products

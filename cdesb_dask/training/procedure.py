@@ -244,14 +244,8 @@ def fit_model(
     #     N(z) needs to know how what predicts differs from what was tested.
     distilled = None
     if distills(settings):
-        distilled = distill(
-            model,
-            survey.photometry,
-            _rows_to_distill(imputed.imputations[0], seed),
-            try_small=not further,
-            seed=seed,
-            executor=executor,
-        )
+        labeled_rows = _rows_to_distill(imputed.imputations[0], seed)
+        distilled = distill(model, survey.photometry, labeled_rows, trainer, seed)
         model = distilled.model
     probed = survey.photometry[:PROBED_ROWS]
     samples |= probe(probed, model, trainer, densities.by_fold, reach).as_samples()

@@ -10,13 +10,13 @@ by the rules at the end of this file.
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from cdesb_dask.density.base import DensityEstimator, Problem, tempered
 from cdesb_dask.density.gaussians import add_gaussians
-from cdesb_dask.density.mdn import network
+from cdesb_dask.density.mdn import imitation, network, walls
 from cdesb_dask.density.mdn.network import Layers
 from cdesb_dask.density.mdn.optimizer import train
 from cdesb_dask.numerics.compiled import kernel
@@ -40,7 +40,7 @@ _AVERAGING = 8  # the running average of the layers covers about the last eighth
 
 # Distillation. A teacher's quantiles have no label noise, so little weight decay is needed.
 _DISTILLING_BATCH_ROWS = 384
-_DISTILLING_RATE = 1.5  # of the full learning rate
+_DISTILLING_RATE = 0.6  # of the full learning rate
 _DISTILLING_DECAY = 0.004
 
 
@@ -64,6 +64,8 @@ class MixtureNetworks(DensityEstimator):
         The first network's seed. The others count up from it.
     networks_, z_center_, z_scale_
         Learned: each network's layers, and the mean and standard deviation of the labels.
+    walls_
+        Learned by a student whose teacher resolves large-scale structure; see `walls.py`.
     """
 
     name = "mdn"
@@ -76,6 +78,7 @@ class MixtureNetworks(DensityEstimator):
     n_steps: int | None = None
     weight_power: float = 0.0
     seed: int = 0
+    walls_: ClassVar[Any] = None  # (2, walls) once learned; not a parameter, so not a field
 
     def fit(self, x: np.ndarray, redshift: np.ndarray, weight: np.ndarray) -> Self:
         return self.fit_inexact(x, redshift, error=0.0, floor=0.0, weight=weight)
@@ -133,33 +136,41 @@ class MixtureNetworks(DensityEstimator):
                 break
         return self
 
-    def fit_quantiles(self, x: np.ndarray, quantiles: np.ndarray) -> Self:
+    def fit_quantiles(self, x: np.ndarray, quantiles: np.ndarray, seek_walls: bool = False) -> Self:
         """Distil a teacher into one network, given (n, q) quantiles of its densities on the grid.
 
-        The quantiles stand for a sample of q redshifts from each density.
+        The quantiles stand for a sample of q redshifts from each density. `imitation.py` has
+        the loss. With `seek_walls`, any narrow peaks that the densities share get Gaussians of
+        their own; see `walls.py`.
         """
+        self.z_center_ = float(quantiles.mean())
+        self.z_scale_ = float(quantiles.std()) or 1.0
+        standardized = (quantiles - self.z_center_) / self.z_scale_
+        z_step = float(self.z_[1] - self.z_[0]) / self.z_scale_
         # The network's Gaussians are widened twice on their way to a density: by `_MIN_WIDTH`, and
         # by linear interpolation, which adds a variance of step² / 6. Giving that to the loss as
         # the labels' error makes the network learn Gaussians that are narrower by as much.
-        blur = (self.z_[1] - self.z_[0]) * (_MIN_WIDTH**2 + 1 / 6) ** 0.5
-        labels = self._standardize_labels(quantiles.T, np.ones(len(x)), error=blur)
-        labels[network.WEIGHT_ROW] /= quantiles.shape[1]
+        blur = z_step * (_MIN_WIDTH**2 + 1 / 6) ** 0.5
+        n_steps = self.n_steps or _usual_steps(len(x))
 
-        # Sharp densities dominate the CDE loss, so rows are resampled, systematically, in
-        # proportion to their density's mean height.
-        height = np.mean(1 / (np.diff(quantiles, axis=1) + blur / 4), axis=1, dtype=float)
-        positions = np.linspace(0, height.sum(), 2 * len(x), endpoint=False)
-        rows = np.searchsorted(np.cumsum(height), positions)
+        def schedule(step: int) -> float:
+            return _DISTILLING_RATE * (1 - step / n_steps)
 
-        n_steps = self.n_steps or _usual_steps(len(rows))
+        sizes, gradient, n_walls = self._layer_sizes, imitation.gradient, 0
+        if seek_walls and (found := walls.find_walls(standardized, z_step, blur)) is not None:
+            self.set_params(walls_=found)
+            sizes[-1] -= 3 * walls.N_SLOTS
+            gradient, n_walls = walls.WallTraining(found, z_step, schedule).gradient, walls.N_WALLS
         steps = train(
-            network.softened(x[rows]),
-            labels[:, rows],
-            self._layer_sizes,
+            network.softened(x),
+            imitation.labels_of(standardized, blur),
+            sizes,
             _DISTILLING_BATCH_ROWS,
             _DISTILLING_DECAY,
             self.seed,
-            lambda step: _DISTILLING_RATE * (1 - step / n_steps),
+            schedule,
+            gradient,
+            n_walls,
         )
         self.networks_ = [_layers_after(steps, n_steps)]
         return self
@@ -204,8 +215,10 @@ class MixtureNetworks(DensityEstimator):
     def _standardized_mixture(self, x: np.ndarray) -> list[np.ndarray]:
         """Return the (k, n) shares, means and widths of all networks, in standardised redshift."""
         inputs = network.softened(x)
-        outputs = np.array([network.output(layers, inputs) for layers in self.networks_])
-        return [values.reshape(-1, len(x)) for values in network.mixture(outputs)]
+        outputs = [network.output(layers, inputs) for layers in self.networks_]
+        if self.walls_ is not None:
+            outputs = [walls.choose_walls(output, self.walls_)[0] for output in outputs]
+        return [values.reshape(-1, len(x)) for values in network.mixture(np.array(outputs))]
 
     def _standardize_labels(
         self,
@@ -214,12 +227,12 @@ class MixtureNetworks(DensityEstimator):
         error: np.ndarray | float = 0.0,
         floor: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """Learn the scale of (n,) or (q, n) labels, and return them as `network.gradient` needs."""
+        """Learn the scale of (n,) labels, and return them as `network.gradient` needs."""
         self.z_center_ = float(label.mean())
         self.z_scale_ = float(label.std()) or 1.0
-        targets = np.atleast_2d((label - self.z_center_) / self.z_scale_)
+        target = (label - self.z_center_) / self.z_scale_
         weight = tempered(weight, self.weight_power)
-        rows = (*targets, weight / weight.mean(), error / self.z_scale_, floor * self.z_scale_)
+        rows = (target, weight / weight.mean(), error / self.z_scale_, floor * self.z_scale_)
         return np.array(np.broadcast_arrays(*rows), np.float32)
 
     @property

@@ -21,7 +21,7 @@ Layers = list[np.ndarray]
 
 # The last three rows of a network's labels; see `gradient`. The rows before them are targets.
 WEIGHT_ROW = -3
-_ERROR_ROW = -2
+ERROR_ROW = -2
 _FLOOR_ROW = -1
 
 # Widths stay between 0.001 and 7 standard deviations of the redshifts. The range is a numerical
@@ -40,12 +40,13 @@ _TO_EXPONENT = np.float32(-1 / 128)
 _TAYLOR_SERIES = tuple(np.float32(1 / math.factorial(power)) for power in range(7, -1, -1))
 
 
-def initial_layers(sizes: list[int], random: np.random.Generator) -> Layers:
+def initial_layers(sizes: list[int], random: np.random.Generator, n_logits: int = 0) -> Layers:
     """Return random float32 layers, given the number of inputs and then each layer's outputs.
 
     The weights have a variance of 1 / inputs (LeCun's initialisation). The last layer starts
     small, so that every galaxy first gets about the same mixture: Gaussians of width 0.5, spread
-    evenly over ±1 standard deviation of the redshifts.
+    evenly over ±1 standard deviation of the redshifts. It gets `n_logits` further outputs, which
+    start low.
     """
     layers = []
     for n_inputs, n_outputs in itertools.pairwise(sizes):
@@ -57,6 +58,8 @@ def initial_layers(sizes: list[int], random: np.random.Generator) -> Layers:
     last *= 0.1
     last[k : 2 * k, -1] = np.linspace(-1, 1, k)
     last[2 * k :, -1] = -0.7
+    layers[-1] = np.pad(last, [(0, n_logits), (0, 0)])
+    layers[-1][len(last) :, -1] = -2
     return layers
 
 
@@ -114,7 +117,17 @@ def gradient(layers: Layers, inputs: np.ndarray, labels: np.ndarray) -> Layers:
     """
     activations, preactivations = forward(layers, inputs)
     shares, means, widths = mixture(preactivations.pop())
-    delta = _output_gradient(shares, means, widths, labels)
+    delta = output_gradient(shares, means, widths, labels, np.zeros_like(labels[WEIGHT_ROW]))
+    return backpropagate(layers, activations, preactivations, delta)
+
+
+def backpropagate(
+    layers: Layers,
+    activations: list[np.ndarray],
+    preactivations: list[np.ndarray],
+    delta: np.ndarray,
+) -> Layers:
+    """Return each layer's gradient, given that in the output and the hidden values of `forward`."""
     gradients = []
     for layer, activation in zip(layers[::-1], activations[::-1], strict=True):
         gradients.append(delta @ activation.T)
@@ -124,17 +137,23 @@ def gradient(layers: Layers, inputs: np.ndarray, labels: np.ndarray) -> Layers:
 
 
 @kernel
-def _output_gradient(
-    shares: np.ndarray, means: np.ndarray, widths: np.ndarray, labels: np.ndarray
+def output_gradient(
+    shares: np.ndarray,
+    means: np.ndarray,
+    widths: np.ndarray,
+    labels: np.ndarray,
+    reward: np.ndarray,
 ) -> np.ndarray:
     """Return the (3k, n) gradient of the loss in the logits, means and log widths.
+
+    The loss is that of `gradient`, less the (n,) `reward` times the density at each target.
 
     A component's responsibility is the posterior probability that it produced the target, here
     times the galaxy's weight. The index j runs over components, and i over galaxies.
     """
     k, n = shares.shape
     weight = labels[WEIGHT_ROW]
-    error = labels[_ERROR_ROW]
+    error = labels[ERROR_ROW]
     floor = labels[_FLOOR_ROW]
     inverse_widths = _ONE / np.sqrt(widths * widths + error * error)
     delta = np.zeros((3 * k, n), shares.dtype)
@@ -163,6 +182,7 @@ def _output_gradient(
         for i in range(n):
             likelihood = total[i] * _gaussian(least_square[i])
             inlier_weight[i] = weight[i] * likelihood / (likelihood + floor[i] * _ROOT_OF_TWO_PI)
+            inlier_weight[i] += reward[i] * likelihood / _ROOT_OF_TWO_PI  # as df = f d(ln f)
             total[i] = inlier_weight[i] / total[i]  # now what scales densities to responsibilities
         for j in range(k):
             for i in range(n):
@@ -180,6 +200,51 @@ def _output_gradient(
             # A width at its limit may only shrink, or its output would grow without bound.
             delta[2 * k + j, i] = max(by_width, _ZERO) if widths[j, i] > _MAX_WIDTH else by_width
     return delta
+
+
+@kernel
+def add_square_gradient(
+    delta: np.ndarray,
+    shares: np.ndarray,
+    means: np.ndarray,
+    widths: np.ndarray,
+    error: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    """Add the gradient of Σ_galaxies w ∫ f² dz to that of `output_gradient`, in place.
+
+    With the (n,) `error` e, the integral is Σⱼ Σₗ πⱼ πₗ N(μⱼ; μₗ, σⱼ² + σₗ² + 2e²).
+    """
+    k, n = shares.shape
+    variances = widths * widths + error * error
+    scale = (weight + weight) / _ROOT_OF_TWO_PI  # each component is on both sides of the sum
+    total = np.zeros_like(weight)
+    by_logit = np.empty_like(weight)
+    by_mean = np.empty_like(weight)
+    by_variance = np.empty_like(weight)  # twice the derivative
+    for j in range(k):
+        by_logit[:] = 0
+        by_mean[:] = 0
+        by_variance[:] = 0
+        for other in range(k):
+            for i in range(n):
+                precision = _ONE / (variances[j, i] + variances[other, i])
+                distance = means[j, i] - means[other, i]
+                square = distance * distance * precision
+                overlap = shares[other, i] * np.sqrt(precision) * _gaussian(square)
+                by_logit[i] += overlap
+                by_mean[i] -= overlap * distance * precision
+                by_variance[i] += overlap * (square - _ONE) * precision
+        for i in range(n):
+            factor = scale[i] * shares[j, i]
+            total[i] += factor * by_logit[i]
+            delta[j, i] += factor * by_logit[i]
+            delta[k + j, i] += factor * by_mean[i]
+            by_width = factor * by_variance[i] * widths[j, i] * widths[j, i]
+            delta[2 * k + j, i] += max(by_width, _ZERO) if widths[j, i] > _MAX_WIDTH else by_width
+    for j in range(k):
+        for i in range(n):
+            delta[j, i] -= shares[j, i] * total[i]  # the shares add up to 1
 
 
 @kernel

@@ -14,7 +14,7 @@ from cdesb_dask.density.mdn.network import Layers
 from cdesb_dask.numerics.compiled import kernel
 
 # These are judgements, made with the true loss on the benchmarks sdss, des and dc2 in view.
-_LEARNING_RATE = 0.015
+LEARNING_RATE = 0.015
 _WARM_UP_STEPS = 30  # over which the learning rate rises from zero
 _MAX_GRADIENT_NORM = 2.0  # over all layers; a larger gradient is scaled down to it
 _MUON_GAIN = 3.0  # an orthogonalised step has smaller entries than Adam's
@@ -37,6 +37,8 @@ def train(
     decay: float,
     seed: int,
     schedule: Callable[[int], float],
+    gradient: Callable[[Layers, np.ndarray, np.ndarray], Layers] = network.gradient,
+    n_logits: int = 0,
 ) -> Iterator[Layers]:
     """Yield a new network's layers after each step, for as long as they are asked for.
 
@@ -44,13 +46,17 @@ def train(
     ----------
     inputs : (d + 1, n)
     labels : (q + 3, n)
-        As `network.gradient` takes them.
+        As `gradient` takes them.
     sizes
         The number of outputs of each layer.
     batch_rows, decay, seed
         The size of a minibatch, the weight decay, and the seed of the start and the shuffling.
     schedule
         Gives the fraction of the full learning rate at each step, counted from 0.
+    gradient
+        Gives the gradient of the loss, from the layers and a minibatch's inputs and labels.
+    n_logits
+        The number of further outputs, after those of the Gaussians; see `walls.py`.
     """
     # With a galaxy to a row, gathering a minibatch reads contiguous memory.
     inputs = inputs.T.copy()
@@ -59,17 +65,17 @@ def train(
     batch_rows = min(batch_rows, n_rows)
     labels[:, network.WEIGHT_ROW] /= batch_rows  # makes the loss a mean over the minibatch
     random = np.random.default_rng(seed)
-    layers = network.initial_layers([inputs.shape[1] - 1, *sizes], random)
+    layers = network.initial_layers([inputs.shape[1] - 1, *sizes], random, n_logits)
     optimizer = Optimizer(layers, decay)
     rows_per_epoch = n_rows // batch_rows * batch_rows
     while True:
         order = random.permutation(n_rows)[:rows_per_epoch]
         for rows in order.reshape(-1, batch_rows):
             batch_labels = labels.take(rows, axis=0).T.copy()
-            gradients = network.gradient(layers, inputs.take(rows, axis=0).T, batch_labels)
+            gradients = gradient(layers, inputs.take(rows, axis=0).T, batch_labels)
             step = optimizer.n_steps
             warm_up = min((step + 1) / _WARM_UP_STEPS, 1)
-            optimizer.step(gradients, _LEARNING_RATE * warm_up * schedule(step))
+            optimizer.step(gradients, LEARNING_RATE * warm_up * schedule(step))
             yield layers
 
 

@@ -1,6 +1,6 @@
 """Train a student, check it, and keep it or else its teacher."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,12 +17,14 @@ from cdesb_dask.photometry.measurements import Photometry
 from cdesb_dask.record import StudentCheck, StudentRecord
 from cdesb_dask.training.distillation.checks import FEWEST_ROWS, check_student
 from cdesb_dask.training.distillation.sample import DistillationSample, distillation_sample
+from cdesb_dask.training.distillation.teacher import with_more_networks
+from cdesb_dask.training.trainer import Trainer
 
 # These sizes are judgements, between the time of a fit and the tolerances of `checks.py`.
 _SMALL = MixtureNetworks(1, n_units=48, n_layers=3, n_components=N_GAUSSIANS, n_steps=4200)
-_LARGE = _SMALL.unfitted(n_units=64, n_layers=4, n_steps=11_000)
-_LONGER = _LARGE.unfitted(n_steps=22_000)
-_BATCHES = 12  # of the distillation sample, for the small network; the large one gets twice as many
+_LONGER = _SMALL.unfitted(n_steps=11_000)
+_LARGE = _SMALL.unfitted(n_units=64, n_layers=4, n_steps=16_000)
+_BATCHES = 12  # of the distillation sample, for the shortest training; others get twice as many
 _SLOW_TEACHER = 16.0  # microseconds a galaxy; a slower teacher gives half as many batches
 _CHECKED_ROWS = 4096  # of each catalogue, and at most a quarter of it
 _POPULATION_QUANTILES = 2000
@@ -41,16 +43,15 @@ def distill(
     teacher: Model,
     unlabeled: Photometry,
     labeled: Photometry,
-    try_small: bool,
+    trainer: Trainer,
     seed: int,
-    executor: Executor,
 ) -> Distilled:
     """Distil a model on the usable rows of both catalogues, which are in random order.
 
-    try_small: whether to try a small network before the large one. That pays in a fit without
-        imputations, whose time the large network would double. Otherwise the second attempt is a
-        longer training of the large one.
+    Each attempt that fails its checks is followed by a more costly one. From the second on, the
+    teacher has more networks, which its `trainer` fits. Only the last has a larger student.
     """
+    executor = trainer.executor
     members = teacher.density.members
     if not all(type(member).__module__.startswith("cdesb_dask.") for member in members):
         # Whoever adds an estimator wants to see its own densities, and not an imitation.
@@ -63,21 +64,32 @@ def distill(
 
     is_slow = sum(member.cost for member in members) > _SLOW_TEACHER
     n_batches = _BATCHES // 2 if is_slow else _BATCHES
-    attempts = [(_LARGE, 2 * n_batches), (_LONGER, 2 * n_batches)]
-    if try_small:
-        attempts = [(_SMALL, n_batches), (_LARGE, 2 * n_batches)]
-    for network, its_batches in attempts:
-        sample = distillation_sample(
-            teacher, training_unlabeled, training_labeled, its_batches, seed, executor
+
+    def sample_of(teacher: Model, n_batches: int) -> DistillationSample:
+        return distillation_sample(
+            teacher, training_unlabeled, training_labeled, n_batches, seed, executor
         )
-        model = _with_student(teacher, network, sample, seed, executor)
+
+    def attempts() -> Iterator[tuple[Model, MixtureNetworks, DistillationSample]]:
+        if trainer.imputation_variety:
+            # Such a fit is long anyway, and further networks would cost it much.
+            yield teacher, _LONGER, sample_of(teacher, 2 * n_batches)
+        else:
+            yield teacher, _SMALL, sample_of(teacher, n_batches)
+        steadier = with_more_networks(teacher, trainer)
+        sample = sample_of(steadier, 2 * n_batches)
+        yield steadier, _LONGER, sample
+        yield steadier, _LARGE, sample
+
+    for its_teacher, network, sample in attempts():
+        model = _with_student(its_teacher, network, sample, seed, executor)
         checks = check_student(model, checked_unlabeled, checked_labeled, executor)
         all_pass = all(check["passes"] for check in checks.values())
         if all_pass:
             break
     if checks and all_pass:
         return Distilled(model, {"used": True, "checks": checks}, [])
-    return Distilled(teacher, {"used": False, "checks": checks}, [_rejection_note(checks)])
+    return Distilled(its_teacher, {"used": False, "checks": checks}, [_rejection_note(checks)])
 
 
 def _set_aside(photometry: Photometry) -> tuple[Photometry, Photometry]:
@@ -103,8 +115,10 @@ def _with_student(
         (untrained(network), sample.x, sample.quantiles),
         (untrained(_SMALL), sample.x_with_gaps, sample.quantiles),
     ]
+    # Only estimators other than networks keep the labels' own redshifts, and so their walls.
+    seek_walls = not all(isinstance(member, MixtureNetworks) for member in teacher.density.members)
     jobs: list[Callable[[], Any]] = [
-        partial(executor.map, _train, problems, [0, 1], "Distilling"),
+        partial(executor.map, _train, (problems, seek_walls), [0, 1], "Distilling"),
         partial(executor.map, _as_gaussians, (teacher.z, seed), [teacher.population]),
     ]
     (complete, incomplete), (population,) = executor.together(jobs)
@@ -116,10 +130,11 @@ def _with_student(
 
 
 def _train(
-    problems: list[tuple[MixtureNetworks, np.ndarray, np.ndarray]], number: int
+    shared: tuple[list[tuple[MixtureNetworks, np.ndarray, np.ndarray]], bool], number: int
 ) -> MixtureNetworks:
+    problems, seek_walls = shared
     network, x, quantiles = problems[number]
-    return network.fit_quantiles(x, quantiles)
+    return network.fit_quantiles(x, quantiles, seek_walls)
 
 
 def _as_gaussians(shared: tuple[np.ndarray, int], pdf: np.ndarray) -> np.ndarray:
