@@ -16,7 +16,9 @@ from cdesb_dask import InputError
 from cdesb_dask.diagnostics import evaluate, score_galaxies
 from cdesb_dask.numerics.executor import SERIAL
 from cdesb_dask.stores.models import load_model
-from cdesb_dask.training.distillation import student
+from cdesb_dask.training.distillation import student, teacher
+from cdesb_dask.training.pools import Pool
+from cdesb_dask.training.trainer import Trainer
 
 pytestmark = pytest.mark.usefixtures("client")
 
@@ -50,23 +52,55 @@ def job(client, tmp_path_factory, simulated):
 @pytest.mark.parametrize("rows", [slice(1, 3000), slice(3000, None)], ids=["gaps", "complete"])
 def test_the_student_scores_as_its_teacher_does_on_true_redshifts(job, rows):
     assert job.model.student
-    teacher = replace(job.model, student=None).predict(job.photometry[rows])["pdf"]
+    full = replace(job.model, student=None).predict(job.photometry[rows])["pdf"]
     of_student, of_teacher = (
         evaluate(score_galaxies(pdf, job.model.z, job.survey["redshift"][rows]))
-        for pdf in (job.full["pdf"][rows], teacher)
+        for pdf in (job.full["pdf"][rows], full)
     )
     assert of_student.accuracy.cde_loss < 0.99 * of_teacher.accuracy.cde_loss < 0
     assert of_student.uniformity.ks.statistic < of_teacher.uniformity.ks.statistic + 0.01
 
 
-def test_a_student_that_falls_short_is_not_used(job, monkeypatch):
-    for name in ("_SMALL", "_LARGE"):
-        monkeypatch.setattr(student, name, student._SMALL.unfitted(n_steps=40))
+@pytest.fixture
+def distill_briefly(job, monkeypatch):
+    """Distil anew, given each attempt's steps. A steadier teacher has one further network."""
+    full, rows = replace(job.model, student=None), job.photometry[3000:]
+    redshift = job.survey["redshift"].to_numpy()[3000:]
+    labeled = Pool.of(np.arange(len(rows)), full.features.transform(rows), redshift)
+    trainer = Trainer(labeled, full.features.n_features, full.z, SERIAL)
+    monkeypatch.setattr(teacher, "_N_NETWORKS", 5)
     monkeypatch.setattr(student, "_BATCHES", 1)
-    teacher, rows = replace(job.model, student=None), job.photometry[3000:]
-    distilled = student.distill(teacher, rows, rows, try_small=True, seed=0, executor=SERIAL)
-    assert distilled.model is teacher and not distilled.record["used"]
+
+    def distill(**steps):
+        for name, n_steps in steps.items():
+            monkeypatch.setattr(student, name, student._SMALL.unfitted(n_steps=n_steps))
+        return student.distill(full, rows, rows, trainer, seed=0)
+
+    return distill
+
+
+def test_a_student_that_falls_short_is_not_used(distill_briefly):
+    distilled = distill_briefly(_SMALL=40, _LONGER=40, _LARGE=40)
+    assert distilled.model.student is None and not distilled.record["used"]
     assert "fell short of it for unlabeled" in distilled.notes[0]
+
+
+def test_a_second_student_learns_from_a_teacher_with_more_networks(
+    job, distill_briefly, monkeypatch
+):
+    verdicts, checked = iter([False, True]), []
+
+    def check(model, *_):
+        checked.append(model)
+        return {"unlabeled": {"passes": next(verdicts)}}
+
+    monkeypatch.setattr(student, "check_student", check)
+    distilled = distill_briefly(_SMALL=40, _LONGER=41)
+    assert distilled.model is checked[1] and distilled.model.student.complete.n_steps == 41
+    (before,), (after,) = job.model.density.members, distilled.model.density.members
+    assert len({layers[0].tobytes() for layers in after.networks_}) == after.n_networks == 5
+    for old, kept in zip(before.networks_, after.networks_, strict=False):
+        np.testing.assert_array_equal(old[0], kept[0])
 
 
 def test_the_mixture_is_small_and_within_its_bound_of_the_full_densities(job):
