@@ -99,3 +99,14 @@ def test_walls_are_stored_and_leave_ten_gaussians_for_any_input(with_walls):
     gaussians = restored.drawable(x)
     np.testing.assert_array_equal(gaussians, with_walls.drawable(x))
     assert gaussians.shape == (3, 10, 4) and np.isfinite(gaussians).all()
+
+
+def test_a_network_that_lacks_an_input_learns_the_plain_mean_over_it():
+    random = np.random.default_rng(0)
+    widths = random.choice([0.02, 0.1], (6000, 1))
+    quantiles = stats.norm.ppf((np.arange(16) + random.random((6000, 16))) / 16, 0.5, widths)
+    x = np.zeros((6000, 1), "f4")
+    untrained = MixtureNetworks(1, n_units=8, n_layers=1, n_steps=400).set_params(z_=Z)
+    (pdf,) = untrained.fit_quantiles(x, quantiles, is_marginal=True).pdf(x[:1])
+    mean = (stats.norm.pdf(Z, 0.5, 0.02) + stats.norm.pdf(Z, 0.5, 0.1)) / 2
+    assert np.trapezoid(np.abs(pdf - mean), Z) < 0.04

@@ -136,12 +136,18 @@ class MixtureNetworks(DensityEstimator):
                 break
         return self
 
-    def fit_quantiles(self, x: np.ndarray, quantiles: np.ndarray, seek_walls: bool = False) -> Self:
+    def fit_quantiles(
+        self,
+        x: np.ndarray,
+        quantiles: np.ndarray,
+        seek_walls: bool = False,
+        is_marginal: bool = False,
+    ) -> Self:
         """Distil a teacher into one network, given (n, q) quantiles of its densities on the grid.
 
         The quantiles stand for a sample of q redshifts from each density. `imitation.py` has
         the loss. With `seek_walls`, any narrow peaks that the densities share get Gaussians of
-        their own; see `walls.py`.
+        their own; see `walls.py`. `is_marginal` says whether `x` lacks inputs of the teacher.
         """
         self.z_center_ = float(quantiles.mean())
         self.z_scale_ = float(quantiles.std()) or 1.0
@@ -163,7 +169,7 @@ class MixtureNetworks(DensityEstimator):
             gradient, n_walls = walls.WallTraining(found, z_step, schedule).gradient, walls.N_WALLS
         steps = train(
             network.softened(x),
-            imitation.labels_of(standardized, blur),
+            imitation.labels_of(standardized, blur, is_marginal),
             sizes,
             _DISTILLING_BATCH_ROWS,
             _DISTILLING_DECAY,

@@ -81,12 +81,15 @@ def distill(
         yield steadier, _LONGER, sample
         yield steadier, _LARGE, sample
 
+    for_gaps = _SMALL  # densities with gaps are smoother, so this is nearly always enough
     for its_teacher, network, sample in attempts():
-        model = _with_student(its_teacher, network, sample, seed, executor)
+        model = _with_student(its_teacher, (network, for_gaps), sample, seed, executor)
         checks = check_student(model, checked_unlabeled, checked_labeled, executor)
         all_pass = all(check["passes"] for check in checks.values())
         if all_pass:
             break
+        if "missing_bands" in checks and not checks["missing_bands"]["passes"]:
+            for_gaps = _LONGER
     if checks and all_pass:
         return Distilled(model, {"used": True, "checks": checks}, [])
     return Distilled(its_teacher, {"used": False, "checks": checks}, [_rejection_note(checks)])
@@ -100,7 +103,7 @@ def _set_aside(photometry: Photometry) -> tuple[Photometry, Photometry]:
 
 def _with_student(
     teacher: Model,
-    network: MixtureNetworks,
+    designs: tuple[MixtureNetworks, MixtureNetworks],
     sample: DistillationSample,
     seed: int,
     executor: Executor,
@@ -110,15 +113,11 @@ def _with_student(
     def untrained(design: MixtureNetworks) -> MixtureNetworks:
         return design.unfitted(seed=seed).set_params(z_=teacher.z)
 
-    # Densities with gaps are smoother, so the small network is always enough for them.
-    problems = [
-        (untrained(network), sample.x, sample.quantiles),
-        (untrained(_SMALL), sample.x_with_gaps, sample.quantiles),
-    ]
     # Only estimators other than networks keep the labels' own redshifts, and so their walls.
     seek_walls = not all(isinstance(member, MixtureNetworks) for member in teacher.density.members)
+    shared = [untrained(design) for design in designs], sample, seek_walls
     jobs: list[Callable[[], Any]] = [
-        partial(executor.map, _train, (problems, seek_walls), [0, 1], "Distilling"),
+        partial(executor.map, _train, shared, [False, True], "Distilling"),
         partial(executor.map, _as_gaussians, (teacher.z, seed), [teacher.population]),
     ]
     (complete, incomplete), (population,) = executor.together(jobs)
@@ -130,11 +129,11 @@ def _with_student(
 
 
 def _train(
-    shared: tuple[list[tuple[MixtureNetworks, np.ndarray, np.ndarray]], bool], number: int
+    shared: tuple[list[MixtureNetworks], DistillationSample, bool], has_gaps: bool
 ) -> MixtureNetworks:
-    problems, seek_walls = shared
-    network, x, quantiles = problems[number]
-    return network.fit_quantiles(x, quantiles, seek_walls)
+    networks, sample, seek_walls = shared
+    x = sample.x_with_gaps if has_gaps else sample.x
+    return networks[has_gaps].fit_quantiles(x, sample.quantiles, seek_walls, is_marginal=has_gaps)
 
 
 def _as_gaussians(shared: tuple[np.ndarray, int], pdf: np.ndarray) -> np.ndarray:
