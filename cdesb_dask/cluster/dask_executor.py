@@ -173,7 +173,9 @@ class DaskExecutor(Executor):
                 del branches
             return level[0].result()
         except BaseException:
-            self.client.cancel([*unfinished.copy(), *level])
+            # Cancelling would trip the scheduler over the sums in between, which nobody holds.
+            for future in (*level, *unfinished.copy()):
+                future.release()
             raise
 
     def together(self, jobs: Sequence[Callable[[], Result]]) -> list[Result]:

@@ -31,7 +31,9 @@ _RIDGE = np.array([1e-9, 1e-9, 1e-3] + [3e-3] * N_COSINES)
 # No part of the stacked N(z) is scaled by less, so that a curve stays positive. A judgement.
 _LEAST_FACTOR = 0.02
 # Newton's method takes under ten steps, unless no curve comes near the moments, as for one galaxy.
-_MOST_STEPS = 40
+_MOST_STEPS = 60
+_TOLERANCE = 1e-7  # of the moments
+_SMALLEST_STEP = 1e-10  # as a share of Newton's
 # The typical error of a catastrophic outlier, in ln(1 + z): twice the conventional bound of one.
 _OUTLIER_ERROR = 0.3
 
@@ -86,44 +88,65 @@ class MomentBasis:
 
     def curves(self, corrections: np.ndarray) -> np.ndarray:
         """Return (k, m) curves whose moments exceed the stacked N(z)'s by (k, moments) amounts."""
-        from scipy.optimize import minimize
-
         # A constant function leads the basis, with a correction of 0, to keep the area at 1.
         basis = np.column_stack([np.ones(len(self.z)), self.at(self.z)])
         targets = self.mass @ basis + np.column_stack([np.zeros(len(corrections)), corrections])
 
-        def factor_of(multipliers: np.ndarray) -> np.ndarray:
-            return np.maximum(1 + basis @ multipliers, _LEAST_FACTOR)
-
-        def dual(multipliers: np.ndarray, target: np.ndarray) -> tuple[float, np.ndarray]:
-            """Return the value, and the gradient: how far the moments are from their target."""
-            factor = factor_of(multipliers)
-            ridge = _RIDGE * multipliers
-            integral = self.mass @ (factor * (1 + basis @ multipliers - factor / 2))
-            value = integral + multipliers @ (ridge / 2 - target)
-            gradient = (self.mass * factor) @ basis + ridge - target
-            return value, gradient
-
-        def hessian(multipliers: np.ndarray, target: np.ndarray) -> np.ndarray:
-            mass_above_floor = self.mass * (factor_of(multipliers) > _LEAST_FACTOR)
-            return (basis.T * mass_above_floor) @ basis + np.diag(_RIDGE)
-
-        start = np.zeros(len(_RIDGE))
-        curves = []
-        for target in targets:
-            solution = minimize(
-                dual,
-                start,
-                args=(target,),
-                method="trust-exact",
-                jac=True,
-                hess=hessian,
-                tol=1e-7,
-                options={"maxiter": _MOST_STEPS},
-            )
-            curves.append(self.stacked * factor_of(solution.x))
-        return grid.normalize(np.array(curves), self.z)
+        multipliers = _Dual(basis, self.mass).minima(targets)
+        return grid.normalize(self.stacked * _factors(multipliers @ basis.T), self.z)
 
     def _cosines(self, redshift: np.ndarray) -> np.ndarray:
         cumulative = np.cumsum(self.mass) - self.mass / 2
         return np.cos(np.interp(redshift, self.z, cumulative)[:, None] * _FREQUENCIES)
+
+
+def _factors(linear: np.ndarray) -> np.ndarray:
+    """Return what the stacked N(z) is scaled by, given λ₀ + λ·t(z)."""
+    return np.maximum(1 + linear, _LEAST_FACTOR)
+
+
+@dataclass(frozen=True)
+class _Dual:
+    """The convex function that the multipliers minimise, for an (m, b) basis and (m,) mass."""
+
+    basis: np.ndarray
+    mass: np.ndarray
+
+    def minima(self, targets: np.ndarray) -> np.ndarray:
+        """Return the (k, b) multipliers for (k, b) moments, by Newton's method with halved steps.
+
+        All are found at once. SciPy would take them one by one, for half of a small fit's time.
+        """
+        n_functions = self.basis.shape[1]
+        products = (self.basis[:, :, None] * self.basis[:, None, :]).reshape(len(self.basis), -1)
+        multipliers = np.zeros(targets.shape)
+        unsolved = np.arange(len(targets))
+        for _ in range(_MOST_STEPS):
+            start, wanted = multipliers[unsolved], targets[unsolved]
+            factors = _factors(start @ self.basis.T)
+            gradients = (self.mass * factors) @ self.basis + _RIDGE * start - wanted
+            mass_above_floor = self.mass * (factors > _LEAST_FACTOR)
+            hessians = (mass_above_floor @ products).reshape(-1, n_functions, n_functions)
+            steps = np.linalg.solve(hessians + np.diag(_RIDGE), gradients[..., None])[..., 0]
+            multipliers[unsolved] = self._descend(start, steps, wanted)
+            unsolved = unsolved[np.abs(gradients).max(axis=1) > _TOLERANCE]
+            if not len(unsolved):
+                break
+        return multipliers
+
+    def _descend(self, start: np.ndarray, steps: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Take each of the (k, b) steps, halved until it does not raise the function."""
+        reached, before = start.copy(), self._values(start, targets)
+        trying, share = np.arange(len(start)), 1.0
+        while len(trying) and share > _SMALLEST_STEP:
+            trial = start[trying] - share * steps[trying]
+            is_lower = self._values(trial, targets[trying]) <= before[trying] + _TOLERANCE**2
+            reached[trying[is_lower]] = trial[is_lower]
+            trying, share = trying[~is_lower], share / 2
+        return reached
+
+    def _values(self, multipliers: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        linear = multipliers @ self.basis.T
+        factors = _factors(linear)
+        integrals = (factors * (1 + linear - factors / 2)) @ self.mass
+        return integrals + np.vecdot(multipliers, _RIDGE * multipliers / 2 - targets)

@@ -9,6 +9,7 @@ import pytest
 
 import cdesb_dask
 from cdesb_dask import PhotoZ, diagnostics
+from cdesb_dask.cluster.choice import working_alone
 from cdesb_dask.options import groups
 from cdesb_dask.options.docstrings import documents_options
 from cdesb_dask.options.parsing import declarations, flag
@@ -92,7 +93,7 @@ def test_a_docstring_that_python_has_stripped_is_left_so():
 
 
 @pytest.mark.slow
-def test_the_examples_run(client, tmp_path, monkeypatch):
+def test_the_examples_run(tmp_path, monkeypatch):
     """They share one session, since the later ones use what the example of `run` wrote."""
     monkeypatch.chdir(tmp_path)
     names = ["run", "fit", "predict", "nz", "assess", "ingest", "simulate", "export", "info"]
@@ -102,5 +103,6 @@ def test_the_examples_run(client, tmp_path, monkeypatch):
         docstring = inspect.getdoc(getattr(cdesb_dask, name))
         examples = doctest.DocTestParser().get_doctest(docstring, session, name, None, 0)
         assert examples.examples, name
-        assert not doctest.DocTestRunner().run(examples, clear_globs=False).failed, name
+        with working_alone():  # a fit on threads would take twice the time
+            assert not doctest.DocTestRunner().run(examples, clear_globs=False).failed, name
         session = examples.globs

@@ -15,7 +15,13 @@ def test_a_run_has_a_line_for_each_stage_and_draws_nothing(cdesb, small_job, tmp
     options = "--estimators", "kernn", "--weights", "nearest", "--workers", 1, "--out", tmp_path
     log = cdesb("run", small_job.labeled, small_job.unlabeled, "--no-distill", *options).finish()
     assert not DRAWING.search(log)
-    for stage in ("Reading", "Tuning nearest", "Tuning kernn", "Writing pz.zarr", "Drawing"):
+    for stage in (
+        "Checking the rows",
+        "Tuning nearest",
+        "Tuning kernn",
+        "Writing pz.zarr",
+        "Drawing",
+    ):
         assert re.search(f"^{stage}.*…$", log, re.MULTILINE)
     assert re.search(r"^kernn .* ± .*n_neighbors=\d+, bandwidth=.*weight_power=", log, re.MULTILINE)
 

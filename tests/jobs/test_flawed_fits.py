@@ -107,7 +107,7 @@ def test_matching_the_depth_mends_what_leaving_it_is_blamed_for(kind):
     assert distance < 0.035 < worse[1]
     assert "noise in r, i, z" in finding(matched, "depth")["found"]
     assert "but" not in repr(matched)
-    assert "but the labeled photometry is deeper" in repr(unmatched)
+    assert "these densities: the labeled photometry is deeper" in repr(unmatched)
 
 
 def _without_errors(table):

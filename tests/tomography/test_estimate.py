@@ -211,3 +211,32 @@ def test_noisy_labels_do_not_hide_the_walls_and_voids():
     )
     # The ratio is 0.44. Counting the noisy labels in their shells too would leave 0.17.
     assert noisy > 0.28 * exact
+
+
+def test_the_nearest_curves_are_those_that_scipy_finds_from_the_primal_problem():
+    from scipy.optimize import minimize
+
+    from cdesb_dask.tomography import moments
+
+    z = np.linspace(0, 1, 41)
+    shape = np.exp(-0.5 * ((z - 0.45) / 0.15) ** 2)
+    basis = moments.MomentBasis(z, shape / np.trapezoid(shape, z))
+    functions = np.column_stack([np.ones(len(z)), basis.at(z)])
+    # Large enough that the floor is reached.
+    corrections = np.random.default_rng(0).normal(0, 0.15, (3, moments.N_MOMENTS))
+    for correction, curve in zip(corrections, basis.curves(corrections), strict=True):
+
+        def misses(factor, correction=correction):
+            return (basis.mass * (factor - 1)) @ functions - np.r_[0, correction]
+
+        def distance(factor):
+            return basis.mass @ (factor - 1) ** 2 + misses(factor)[2:] ** 2 @ (
+                1 / moments._RIDGE[2:]
+            )
+
+        exact = {"type": "eq", "fun": lambda factor: misses(factor)[:2]}
+        bounds, options = [(moments._LEAST_FACTOR, None)] * len(z), {"ftol": 1e-13, "maxiter": 2000}
+        found = minimize(
+            distance, np.ones(len(z)), bounds=bounds, constraints=exact, options=options
+        )
+        np.testing.assert_allclose(curve, basis.stacked * found.x, atol=0.01)
