@@ -140,8 +140,7 @@ def _evaluate(
     coarse_start, coarse_size = _layout(pdf.shape[1])
     line = np.empty(coarse_start + coarse_size + _TAPS + _LANES, np.float32)
     nodes = np.arange(len(line)).astype(np.float32)
-    phases = np.empty((_STRIDE, coarse_size), np.float32)
-    coarse = line[coarse_start:]
+    coarse = np.empty(coarse_size + _TAPS + _LANES, np.float32)
     for row in range(len(pdf)):
         line[:] = 0
         for component in range(len(centers)):
@@ -152,23 +151,24 @@ def _evaluate(
             first = np.uint64(firsts[component, row])
             for node in range(np.uint64(_LANES * lengths[component, row])):
                 line[first + node] += height * _bell((nodes[node] - center) * scale)
-        # Blur the coarse grid, one phase at a time, and interleave the phases on the fine grid.
-        for phase in range(_STRIDE):
-            for node in range(coarse_size):
-                blurred = np.float32(0)
-                for tap in range(_TAPS):
-                    blurred += _BLURRING[phase, tap] * coarse[node + tap]
-                phases[phase, node] = blurred
+        # With a copy of the coarse grid, the compiler knows that the blur does not write to it.
+        for node in range(len(coarse)):
+            coarse[node] = line[np.uint64(coarse_start + node)]
         for node in range(coarse_size):
             for phase in range(_STRIDE):
-                line[_STRIDE * node + phase] += phases[phase, node]
+                fine = np.uint64(_STRIDE * node + phase)
+                blurred = line[fine]
+                for tap in range(_TAPS):
+                    blurred += _BLURRING[phase, tap] * coarse[np.uint64(node + tap)]
+                line[fine] = blurred
+        density = pdf[row]
         if len(weights):
             normalize_one(line, weights)
-            for node in range(pdf.shape[1]):
-                pdf[row, node] = line[node]
+            for node in range(len(density)):
+                density[node] = line[node]
         else:
-            for node in range(pdf.shape[1]):
-                pdf[row, node] += line[node]
+            for node in range(len(density)):
+                density[node] += line[node]
 
 
 @kernel

@@ -6,7 +6,8 @@ import hashlib
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import BinaryIO
 import google_crc32c
 
 FILE_SECONDS = 1e-3  # roughly what it takes to open, and to read or sync, a small file
+_SYNCED_BYTES = 8 << 20  # a judgement: a disk takes this much in about the time that a sync costs
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NUMPY_SHORT_WRITE = re.compile(r"\d+ requested and \d+ written|Not enough free space")
 
@@ -69,14 +71,38 @@ def sync(paths: Iterable[Path]) -> None:
             os.close(descriptor)
 
 
-def uncache(file: BinaryIO, start: int = 0) -> None:
-    """Ask the system to write a file out from byte `start`, and to drop it from the page cache.
+@contextmanager
+def flushing(path: Path) -> Iterator[Callable[[bytes], None]]:
+    """Yield a function that appends to a new file, which another thread syncs as it grows.
+
+    The disk then works while this thread computes, and the last `sync` has little to wait for.
+    """
+    with path.open("wb") as file, ThreadPoolExecutor(1) as thread:
+        syncs: list[Future[None]] = []
+        synced_bytes = 0
+
+        def append(content: bytes) -> None:
+            nonlocal synced_bytes
+            file.write(content)
+            if file.tell() - synced_bytes > _SYNCED_BYTES and all(job.done() for job in syncs):
+                synced_bytes = file.tell()
+                syncs.append(thread.submit(sync, [path]))
+
+        yield append
+        file.flush()
+        uncache(file)
+        for job in syncs:
+            job.result()  # the system reports a failed write only once
+
+
+def uncache(file: BinaryIO) -> None:
+    """Ask the system to write a file out, and to drop it from the page cache.
 
     The writing starts at once, so that a later `sync` has less to wait for.
     """
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):
-            os.posix_fadvise(file.fileno(), start, 0, os.POSIX_FADV_DONTNEED)
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 @contextmanager

@@ -5,18 +5,17 @@ three times as long.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
 
 import google_crc32c
 import numpy as np
 from numcodecs import Blosc, VLenUTF8
 
 from cdesb_dask.numerics.executor import row_blocks
-from cdesb_dask.stores.disk import Receipt, partial_file, read_receipt, sync, uncache
+from cdesb_dask.stores.disk import Receipt, flushing, partial_file, read_receipt, sync, uncache
 from cdesb_dask.stores.journal import Journal, Written
 from cdesb_dask.stores.manifest import find_manifest
 
@@ -107,7 +106,7 @@ class ShardWriter:
         buffered: dict[str, list[np.ndarray]] = defaultdict(list)
         with ExitStack() as open_files:
             streams = {
-                name: _ChunkStream(open_files.enter_context(partials[name].open("wb")), self)
+                name: _ChunkStream(open_files.enter_context(flushing(partials[name])), self)
                 for name, layout in self.arrays.items()
                 if layout.has_chunks
             }
@@ -146,20 +145,18 @@ class _ChunkStream:
     That is the compressed chunks, a table of their offsets and lengths, and that table's checksum.
     """
 
-    def __init__(self, file: BinaryIO, writer: ShardWriter) -> None:
-        self._file = file
+    def __init__(self, write: Callable[[bytes], None], writer: ShardWriter) -> None:
+        self._write_to_file = write
         self._index = np.full((writer.shard_rows // CHUNK_ROWS, 2), _ABSENT, "<u8")
         self._entries = iter(self._index)
         self._size = self._checksum = 0
 
     def append(self, values: np.ndarray) -> None:
         """Add (n, m) values."""
-        start = self._size
         for rows in row_blocks(len(values), CHUNK_ROWS):
             chunk = _encoded(values[rows], values.dtype, CHUNK_ROWS)
             next(self._entries)[:] = self._size, len(chunk)
             self._write(chunk)
-        uncache(self._file, start)
 
     def end(self) -> tuple[int, int]:
         """Add the table, and return the file's size and checksum."""
@@ -168,7 +165,7 @@ class _ChunkStream:
         return self._size, self._checksum
 
     def _write(self, content: bytes) -> None:
-        self._file.write(content)
+        self._write_to_file(content)
         self._size += len(content)
         self._checksum = google_crc32c.extend(self._checksum, content)
 
