@@ -15,7 +15,7 @@ import dask.config
 import psutil
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
-from distributed import Client, LocalCluster, Security, get_client
+from distributed import Client, LocalCluster, Nanny, Security, Worker, get_client
 from distributed.comm import connect
 from distributed.comm.core import FatalCommClosedError
 from distributed.system import MEMORY_LIMIT
@@ -46,6 +46,24 @@ DASK_SETTINGS = {
     "distributed.deploy.cluster-repr-interval": "60s",
     "distributed.admin.large-graph-warning-threshold": "100MB",
 }
+
+
+class _WithoutDashboard:
+    """Starts a worker without its dashboard, which takes a second where Bokeh is installed.
+
+    Dask would start one, since the status pages are given an address to keep them on loopback.
+    """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options | {"dashboard": False})
+
+
+class _PlainNanny(_WithoutDashboard, Nanny):
+    pass
+
+
+class _PlainWorker(_WithoutDashboard, Worker):
+    pass
 
 
 def available_memory() -> int:
@@ -100,6 +118,7 @@ def local_client(workers: int | None = None, processes: bool = True) -> Iterator
             n_workers=workers if processes else 1,
             threads_per_worker=1 if processes else workers,
             processes=processes,
+            worker_class=_PlainNanny if processes else _PlainWorker,
             host=_LOOPBACK if processes else None,
             dashboard_address=f"{_LOOPBACK}:0",
             worker_dashboard_address=f"{_LOOPBACK}:0",
