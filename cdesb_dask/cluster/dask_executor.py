@@ -43,7 +43,7 @@ _MAX_EMBEDDED_BYTES = 50_000
 _TASKS_PER_THREAD = 4
 _MIN_WAVE = 32  # also what an adaptive cluster sees before it has any workers
 _SUM_WAVE = 2048  # tasks in one tree of additions
-_SCHEDULER_SECONDS = 0.002  # s above, as scripts/benchmarks/scale.py measures it
+_SCHEDULER_SECONDS = 0.003  # s above, as scripts/benchmarks/scale.py measures it
 _FAN_IN = 16  # results that one node of that tree adds up
 
 

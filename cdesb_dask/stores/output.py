@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from cdesb_dask.catalogs.tables.files import real_paths
 from cdesb_dask.errors import InputError
 from cdesb_dask.stores.disk import (
     NO_SPACE,
@@ -225,7 +226,7 @@ def _admit(
     # As text, since a catalogue may have thousands of files.
     ours = tuple(f"{(path / name).resolve()}{os.sep}" for name in [*our_entries, WORK_FOLDER])
     resolved = f"{path.resolve()}{os.sep}"
-    for source in map(os.path.realpath, inputs):
+    for source in real_paths(inputs):
         is_inside = f"{source}{os.sep}".startswith(ours)
         if is_inside or (resolved.startswith(source + os.sep) and find_manifest(Path(source))):
             raise InputError(f"The output {path} would disturb the input {source}. Change --out.")

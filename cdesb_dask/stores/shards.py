@@ -38,7 +38,7 @@ MAX_SHARD_ROWS = 131_072
 _MIN_SHARDS = 16  # so that even a small catalogue is shared among workers
 _SHARD_BYTES = 160e6  # before compression; bounds a reader's memory on a fine grid
 _VERIFYING_SECONDS = 5e-7  # for each row, roughly
-_LISTING_SECONDS = 1e-5  # for each file, roughly
+_LISTING_SECONDS, _REMOVING_SECONDS = 1e-5, 1e-4  # for each file, roughly
 log = logging.getLogger("cdesb")
 
 
@@ -201,6 +201,8 @@ class ShardedStore:
         if n_bytes != receipt.size or read_receipt(path, self._layout) != self._layout_receipt:
             raise LostDataError(f"{path} no longer holds all that was written to it")
         self._output.finish(receipt + self._layout_receipt, sizes, **details)
+        starts = [shard.start for shard in self.shards]
+        executor.map(Journal.remove, self._journal, starts, seconds=_REMOVING_SECONDS)
 
     def _lay_out(
         self, n_rows: int, whole: Mapping[str, Whole], attributes: Mapping[str, Any]

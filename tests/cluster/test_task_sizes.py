@@ -10,8 +10,8 @@ from cdesb_dask.errors import InputError
 
 
 def seconds_in_all(n_tasks, n_items, seconds, n_threads):
-    """A scheduler that takes 2 ms a task, and then rounds of the longest task."""
-    return 0.002 * n_tasks + np.ceil(n_tasks / n_threads) * np.ceil(n_items / n_tasks) * seconds
+    """A scheduler that takes 3 ms a task, and then rounds of the longest task."""
+    return 0.003 * n_tasks + np.ceil(n_tasks / n_threads) * np.ceil(n_items / n_tasks) * seconds
 
 
 @pytest.mark.parametrize("n_threads", [2, 40, 1000, 5000])

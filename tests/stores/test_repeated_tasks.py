@@ -51,7 +51,6 @@ def test_a_late_copy_changes_no_finished_shard(store, tmp_path):
     store.written = store.writer.write(ROWS, [arrays()])
     assert store.writer.write(ROWS, [arrays(1)]) == store.written
     store.finish(SERIAL)
-    Journal(tmp_path).remove(0)
     with pytest.raises(RuntimeError, match="taken over"):
         store.writer.write(ROWS, [arrays(2)])
     assert_holds(tmp_path, arrays())

@@ -2,12 +2,14 @@
 
 import bz2
 import contextlib
+import functools
 import gzip
 import hashlib
 import lzma
+import os
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -55,6 +57,17 @@ def reading(name: str | Path) -> Iterator[None]:
             f"{name} cannot be read: {cause}. If the program that wrote it can read it, save it "
             "as a plain table in Parquet, FITS or CSV. If not, copy or write it again."
         ) from error
+
+
+def real_paths(paths: Iterable[Path]) -> Iterator[str]:
+    """Resolve the links in each path. Thousands of files may share a folder, which is done once."""
+    real_folder = functools.cache(os.path.realpath)
+    for path in paths:
+        if path.is_symlink() or path.name in ("", ".."):
+            yield os.path.realpath(path)
+        else:
+            folder, name = os.path.split(path)
+            yield real_folder(folder).rstrip(os.sep) + os.sep + name
 
 
 def digest(*items: object) -> str:

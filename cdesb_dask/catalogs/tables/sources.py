@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cdesb_dask.catalogs.tables.files import real_paths
 from cdesb_dask.catalogs.tables.part import listed
 from cdesb_dask.catalogs.tables.partitioned import hats_catalogue, partition_folders
 from cdesb_dask.errors import InputError
@@ -113,8 +114,8 @@ def _refuse_repeats(files: Sequence[Path]) -> None:
     """Refuse a.fits beside a.fits.gz or a.parquet, which would count each galaxy twice."""
     formats = r"(\.(fits?|hdf5?|h5|parquet|parq|pq|csv|tsv|ecsv|zarr|vot|tbl))?(\.(gz|bz2|xz))?$"
     seen: dict[tuple[str, str], Path] = {}
-    for path in files:
-        folder, name = os.path.split(os.path.realpath(path))
+    for path, real in zip(files, real_paths(files), strict=True):
+        folder, name = os.path.split(real)
         stem = folder, re.sub(formats, "", name, flags=re.IGNORECASE)
         if stem in seen:
             raise InputError(
