@@ -68,7 +68,9 @@ class Census:
         table = catalog.table
         columns = catalog.columns
         id_column = [columns.id] if columns.id else []
-        batch = table.read([*columns.photometry_names, *id_column], rows.start, rows.stop)
+        # The kept columns too, so that damage in them shows before any output is replaced.
+        names = *columns.photometry_names, *id_column, *columns.keep
+        batch = table.read(names, rows.start, rows.stop)
         photometry = columns.photometry(batch)
         # Only the rows with a gap can be unusable, and they are usually few.
         incomplete = photometry[np.flatnonzero(~np.isfinite(photometry.values.sum(axis=1)))]

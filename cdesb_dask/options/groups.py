@@ -298,8 +298,8 @@ class StoreOptions(OverwriteOptions, total=False):
         Option(
             _OUTPUT,
             "N",
-            "The number of rows that one task handles and one file holds. Fewer rows need less "
-            "memory on each worker, and change the result only by rounding. By default it is "
+            "The number of rows that are handled at once, and that one file holds. Fewer rows need "
+            "less memory on each worker, and change the result only by rounding. By default it is "
             "chosen from the size of the job.",
             must=at_least(1),
         ),

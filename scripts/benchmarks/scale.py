@@ -31,8 +31,8 @@ import numpy as np
 import pandas as pd
 import psutil
 from distributed import Client, Scheduler, Worker
-from measuring import CDESB, measure, pools, print_header, print_row
-from speed import predict, sdss, write_rows
+from measuring import CDESB, print_header, print_row
+from speed import main, predict, write_rows
 
 import cdesb_dask
 from cdesb_dask.catalogs.census import Census
@@ -230,13 +230,5 @@ def whole(work: Path) -> None:
     shutil.rmtree(out)
 
 
-PARTS = {part.__name__: part for part in (share, heartbeats, whole)}
-
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):
-        raise SystemExit(__doc__)
-    folder = Path(sys.argv[1]).resolve()
-    if not (folder / "model").exists():
-        measure("fit", *pools(sdss()), "--z-max", 1.2, "--out", folder / "model")
-    for name in sys.argv[2:] or PARTS:
-        PARTS[name](folder)
+    main((share, heartbeats, whole), __doc__)

@@ -2,8 +2,9 @@
 
     speed.py WORK_DIR [PART ...]
 
-The parts are peer, stages, storage, growth, release and fit, and each prints a Markdown
-table. All take half an hour and 45 GB. The peers are installed from PyPI into WORK_DIR/peers.
+The parts are peer, stages, storage, growth, release, corrected_run and fit, and each prints a
+Markdown table. All take half an hour and 45 GB. The peers are installed from PyPI into
+WORK_DIR/peers.
 """
 
 import itertools
@@ -14,7 +15,7 @@ import subprocess
 import sys
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -35,6 +36,7 @@ from measuring import (
     shared_folder,
     stolen_seconds,
 )
+from scenarios import folder_of, options_of
 from threadpoolctl import threadpool_limits
 
 import cdesb_dask
@@ -50,7 +52,7 @@ from cdesb_dask.stores.shards import MAX_SHARD_ROWS, ShardedStore
 
 ROWS = 2_000_000
 PEER_PACKAGES = "pz-rail-flexzboost", "pz-rail-gpz-v1", "pyarrow"
-FIRST_RELEASE = "bb70edc"
+FIRST_RELEASE, LAST_RELEASE = "bb70edc", "bc9c6f6"
 
 
 def sdss() -> Path:
@@ -204,10 +206,15 @@ def growth(work: Path) -> None:
     shutil.rmtree(work / "pz-1.zarr")
 
 
+def checked_out(work: Path, commit: str) -> Path:
+    if not (folder := work / commit).exists():
+        subprocess.run(["git", "clone", "--quiet", Path(__file__).parents[2], folder], check=True)
+        subprocess.run(["git", "-C", folder, "checkout", "--quiet", commit], check=True)
+    return folder
+
+
 def release(work: Path) -> None:
-    if not (first := work / FIRST_RELEASE).exists():
-        subprocess.run(["git", "clone", "--quiet", Path(__file__).parents[2], first], check=True)
-        subprocess.run(["git", "-C", first, "checkout", "--quiet", FIRST_RELEASE], check=True)
+    first = checked_out(work, FIRST_RELEASE)
     fitting = "fit", *pools(sdss()), "--z-max", 1.2, "--out"
     jobs = {
         "fit sdss": [
@@ -223,6 +230,17 @@ def release(work: Path) -> None:
     for name, pair in jobs.items():
         then, now = np.median([[job().seconds for job in pair] for _ in range(3)], axis=0)
         print_row([name, f"{then:.1f}", f"{now:.1f}", f"{now / then:.2f}"])
+
+
+def corrected_run(work: Path) -> None:
+    """`run` with every correction, beside the last release, which made fewer."""
+    checkout = checked_out(work, LAST_RELEASE)
+    scenario = folder_of("lsst-all", 0, work)
+    options = itertools.chain(*options_of(scenario).items())
+    job = partial(measure, "run", *pools(scenario), *options, "--out")
+    then, now = job(checkout / "out", source=checkout).seconds, job(work / "run").seconds
+    print_header("two cores", f"{LAST_RELEASE}, s", "now, s", "ratio")
+    print_row(["run lsst-all", f"{then:.1f}", f"{now:.1f}", f"{now / then:.2f}"])
 
 
 def fit(work: Path) -> None:
@@ -275,13 +293,17 @@ def best_seconds(step: Callable[[], object]) -> float:
     return min(times)
 
 
-PARTS = {part.__name__: part for part in (peer, stages, storage, growth, release, fit)}
-
-if __name__ == "__main__":
-    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):
-        raise SystemExit(__doc__)
+def main(parts: Sequence[Callable[[Path], None]], usage: str | None) -> None:
+    """Run the parts that the command line names, or else all, with a model of sdss."""
+    by_name = {part.__name__: part for part in parts}
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(by_name):
+        raise SystemExit(usage)
     folder = Path(sys.argv[1]).resolve()
     if not (folder / "model").exists():
         measure("fit", *pools(sdss()), "--z-max", 1.2, "--out", folder / "model")
-    for name in sys.argv[2:] or PARTS:
-        PARTS[name](folder)
+    for name in sys.argv[2:] or by_name:
+        by_name[name](folder)
+
+
+if __name__ == "__main__":
+    main((peer, stages, storage, growth, release, corrected_run, fit), __doc__)
