@@ -55,7 +55,8 @@ def count_tasks(n_items: int, seconds: float, n_threads: int) -> int:
     """Return the number of tasks into which to cut items of `seconds` each."""
     best = math.sqrt(n_items * seconds / _SCHEDULER_SECONDS)
     # A last round in which most of the cores are idle would take as long as any other.
-    n_rounds = round(best / n_threads) if n_threads else 0
+    # A round that would be three quarters full is filled, and any other is left out.
+    n_rounds = math.floor(best / n_threads + 0.25) if n_threads else 0
     return min(n_rounds * n_threads or math.ceil(best), n_items)
 
 
