@@ -41,6 +41,7 @@ from cdesb_dask.jobs import predict as predict_job
 from cdesb_dask.jobs.inputs import Catalog
 from cdesb_dask.stores.disk import Receipt
 from cdesb_dask.stores.journal import Journal, Written
+from cdesb_dask.stores.results import open_result
 from cdesb_dask.stores.shard_writer import ShardWriter
 
 FILE_ROWS = 500_000
@@ -215,7 +216,13 @@ def whole(work: Path) -> None:
         name = "killed" if kill_at else "resumed"
         print_row([name, n_before, f"{time.perf_counter() - start:.0f}", peaks])
 
-    result = cdesb_dask.open_result(out)
+    check_rows(work, files, n_distinct, out)
+    shutil.rmtree(out)
+
+
+def check_rows(work: Path, files: Path, n_distinct: int, out: Path) -> None:
+    # Without Dask, which would evaluate a whole shard for each row that is wanted.
+    result = open_result(out)[["id", "flag", "z_mean", "pdf"]]
     rows = np.sort(np.random.default_rng(0).choice(result.sizes["galaxy"], CHECKED_ROWS, False))
     distinct = pd.concat(pd.read_parquet(files / f"part-{n}.parquet") for n in range(n_distinct))
     expected = cdesb_dask.PhotoZ.load(work / "model").predict(distinct.iloc[rows % len(distinct)])
@@ -227,7 +234,6 @@ def whole(work: Path) -> None:
     print_row(["z_mean, at most", f"{abs(found['z_mean'] - expected['z_mean']).max().item():.1e}"])
     worst = (abs(found["pdf"] - expected["pdf"]) / peak).max().item()
     print_row(["pdf over its peak, at most, with the rounding of a mixture", f"{worst:.1e}"])
-    shutil.rmtree(out)
 
 
 if __name__ == "__main__":
