@@ -238,7 +238,8 @@ def corrected_run(work: Path) -> None:
     scenario = folder_of("lsst-all", 0, work)
     options = itertools.chain(*options_of(scenario).items())
     job = partial(measure, "run", *pools(scenario), *options, "--out")
-    then, now = job(checkout / "out", source=checkout).seconds, job(work / "run").seconds
+    for _ in range(2):  # the first round compiles the kernels
+        then, now = job(checkout / "out", source=checkout).seconds, job(work / "run").seconds
     print_header("two cores", f"{LAST_RELEASE}, s", "now, s", "ratio")
     print_row(["run lsst-all", f"{then:.1f}", f"{now:.1f}", f"{now / then:.2f}"])
 
