@@ -12,7 +12,8 @@ import numpy as np
 
 from cdesb_dask.numerics.compiled import kernel
 from cdesb_dask.numerics.executor import row_blocks
-from cdesb_dask.numerics.grid import BLOCK_ROWS, normalize_one, trapezoid_weights
+from cdesb_dask.numerics.grid import BLOCK_ROWS, LEAST_AREA, normalize_one, trapezoid_weights
+from cdesb_dask.numerics.lanes import N_LANES, Lanes, load, spread, store
 
 # The variables in which a result stores a distilled model's Gaussians, and how many there are.
 # The count is a judgement, which weighs accuracy against the bytes stored for each galaxy.
@@ -21,14 +22,15 @@ N_GAUSSIANS = 10
 
 # The values below follow from the bound on the error, which a test checks against exact Gaussians.
 _REACH = np.float32(4.75)  # standard deviations; beyond, a Gaussian is under 1.3e-5 of its peak
-_LANES = 8  # float32 values in a SIMD vector; a window is a whole number of vectors
 _STRIDE = 4  # fine nodes to each coarse one
 _BLUR = 4.6  # the blur's standard deviation, in fine nodes
 _TAPS = 12  # coarse nodes that contribute to each fine one
 _MARGIN = _TAPS // 2 - 1  # coarse nodes before the grid's first
 
-# The (stride, taps) weights of the blur. A fine node's phase is its place between two coarse ones.
-_LAGS = np.arange(_STRIDE)[:, None] - _STRIDE * (np.arange(_TAPS) - _MARGIN)
+# The (vector's taps, lanes) weights by which coarse nodes enter one vector of fine nodes.
+_LANE_NUMBERS = np.arange(N_LANES, dtype=np.float32)
+_VECTOR_TAPS = _TAPS + N_LANES // _STRIDE - 1
+_LAGS = _LANE_NUMBERS - _STRIDE * (np.arange(_VECTOR_TAPS)[:, None] - _MARGIN)
 _BLURRING = (np.exp(-0.5 * (_LAGS / _BLUR) ** 2) / (_BLUR * np.sqrt(2 * np.pi))).astype(np.float32)
 
 # 1 + C1 t + … + C4 t⁴, to the 16th power, is within 2e-6 of exp(-16 t) for t from 0 to 1.
@@ -101,14 +103,14 @@ def _place_on_line(
             is_wide = width * width > (one + one) * blur * blur
             mean = mean / stride + np.float32(_MARGIN) if is_wide else mean
             width = np.sqrt(max(width * width - blur * blur, zero)) / stride if is_wide else width
-            size = np.float32(coarse_size + _TAPS if is_wide else n_nodes)
+            size = np.float32(coarse_size if is_wide else n_nodes)
             first = np.floor(min(max(mean - _REACH * width + one, zero), size))
             last = np.floor(min(max(mean + _REACH * width + one, zero), size))
             means[component, row] = mean - first
             widths[component, row] = np.float32(32**-0.5) / width
             areas[component, row] /= step * width * np.float32(np.sqrt(2 * np.pi))
             firsts[component, row] = np.int32(first + np.float32(coarse_start if is_wide else 0))
-            lengths[component, row] = np.int32(np.ceil((last - first) / np.float32(_LANES)))
+            lengths[component, row] = np.int32(np.ceil((last - first) / np.float32(N_LANES)))
     return means, widths, areas, firsts, lengths
 
 
@@ -116,10 +118,10 @@ def _place_on_line(
 def _layout(n_nodes: int) -> tuple[int, int]:
     """Return where the coarse grid starts on the line, and its size.
 
-    Both grids are padded to whole SIMD vectors, so that no loop has a slow remainder.
+    A window may end up to a vector beyond its grid, so that much is left free after each.
     """
-    size = (n_nodes // (_STRIDE * _LANES) + 1) * _LANES
-    return _STRIDE * size + _LANES, size
+    n_fine = (n_nodes + N_LANES - 1) // N_LANES * N_LANES
+    return n_fine + N_LANES, n_fine // _STRIDE + _TAPS
 
 
 @kernel
@@ -138,41 +140,65 @@ def _evaluate(
     empty, the sum is added to the row.
     """
     coarse_start, coarse_size = _layout(pdf.shape[1])
-    line = np.empty(coarse_start + coarse_size + _TAPS + _LANES, np.float32)
-    nodes = np.arange(len(line)).astype(np.float32)
-    coarse = np.empty(coarse_size + _TAPS + _LANES, np.float32)
+    line = np.empty(coarse_start + coarse_size + N_LANES, np.float32)
+    padded_weights = np.zeros(coarse_start, np.float32)
+    for node in range(len(weights)):
+        padded_weights[node] = weights[node]
     for row in range(len(pdf)):
         line[:] = 0
         for component in range(len(centers)):
-            center = centers[component, row]
             scale = scales[component, row]
             height = heights[component, row]
-            # Unsigned indices spare numba its check for negative ones.
-            first = np.uint64(firsts[component, row])
-            for node in range(np.uint64(_LANES * lengths[component, row])):
-                line[first + node] += height * _bell((nodes[node] - center) * scale)
-        # With a copy of the coarse grid, the compiler knows that the blur does not write to it.
-        for node in range(len(coarse)):
-            coarse[node] = line[np.uint64(coarse_start + node)]
-        for node in range(coarse_size):
-            for phase in range(_STRIDE):
-                fine = np.uint64(_STRIDE * node + phase)
-                blurred = line[fine]
-                for tap in range(_TAPS):
-                    blurred += _BLURRING[phase, tap] * coarse[np.uint64(node + tap)]
-                line[fine] = blurred
-        density = pdf[row]
+            offsets = (load(_LANE_NUMBERS, 0) - centers[component, row]) * scale
+            node = firsts[component, row]
+            for _ in range(lengths[component, row]):
+                store(line, node, load(line, node) + height * _bell(offsets))
+                offsets += np.float32(N_LANES) * scale
+                node += N_LANES
+        areas = spread(np.float32(0))
+        for node in range(0, pdf.shape[1], N_LANES):
+            values = load(line, node) + _blurred(line, coarse_start + node // _STRIDE)
+            areas += values * load(padded_weights, node)
+            store(line, node, values)
         if len(weights):
-            normalize_one(line, weights)
-            for node in range(len(density)):
-                density[node] = line[node]
+            _write_normalized(pdf[row], line, areas, weights)
         else:
-            for node in range(len(density)):
-                density[node] += line[node]
+            for node in range(pdf.shape[1]):
+                pdf[row, node] += line[node]
 
 
 @kernel
-def _bell(offset: np.float32) -> np.float32:
+def _blurred(line: np.ndarray, first: int) -> Lanes:
+    """Return one vector of fine nodes, blurred from the coarse nodes from `first` on."""
+    # Two sums, since each step of one must wait for the last. Unsigned indices spare numba its
+    # check for negative ones.
+    even = load(_BLURRING, 0) * line[np.uint64(first)]
+    odd = spread(np.float32(0))
+    for tap in range(1, _VECTOR_TAPS, 2):
+        odd += load(_BLURRING, N_LANES * tap) * line[np.uint64(first + tap)]
+        even += load(_BLURRING, N_LANES * (tap + 1)) * line[np.uint64(first + tap + 1)]
+    return even + odd
+
+
+@kernel
+def _write_normalized(out: np.ndarray, line: np.ndarray, areas: Lanes, weights: np.ndarray) -> None:
+    """Copy the (m,) fine nodes to `out`, divided by their area, which is the sum of `areas`."""
+    area = np.float32(0)
+    for lane in range(N_LANES):
+        area += areas[lane]
+    if LEAST_AREA < area < np.inf and len(out) >= N_LANES:
+        last = len(out) - N_LANES  # the last vector may overlap the one before
+        for node in range(0, last, N_LANES):
+            store(out, node, load(line, node) * (np.float32(1) / area))
+        store(out, last, load(line, last) * (np.float32(1) / area))
+    else:
+        for node in range(len(out)):
+            out[node] = line[node]
+        normalize_one(out, weights)
+
+
+@kernel
+def _bell(offset: Lanes) -> Lanes:
     """Return exp(-16 offset²). A polynomial vectorises, where a call to exp does not."""
     t = min(offset * offset, np.float32(1))
     value = np.float32(1) + t * (_C1 + t * (_C2 + t * (_C3 + t * _C4)))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cdesb_dask.numerics.compiled import kernel
+from cdesb_dask.numerics.summaries import describe
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -18,8 +19,7 @@ _SUMMARY_LEVELS = np.array([0.158655, 0.5, 0.841345])  # a normal CDF at -1, 0 a
 
 # 1,024 densities of 301 nodes are 1.2 MB, which stays in the cache from one step to the next.
 BLOCK_ROWS = 1024
-# The search for a quantile sums cells in runs of this length. It is chosen for speed alone.
-_RUN_CELLS = 16
+LEAST_AREA = 1e-30  # less cannot be normalised in float32
 # `regrid` integrates with this many steps to a cell. A judgement: more would change little.
 _STEPS_PER_CELL = 16
 
@@ -77,20 +77,24 @@ def product_integral(first: np.ndarray, second: np.ndarray, z: np.ndarray) -> np
 
 def quantiles(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Return (n, len(levels)) redshifts below which each density has the given shares."""
-    return _quantiles(pdf, np.asarray(z, np.float64), np.asarray(levels, np.float64), _RUN_CELLS)
+    return _described(pdf, z, levels)[3:].T
 
 
 def moments(pdf: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Return the (2, n) means and standard deviations of normalised densities."""
-    return _moments(pdf, z.astype(pdf.dtype), trapezoid_weights(z).astype(pdf.dtype))
+    return _described(pdf, z, np.empty(0))[:2]
 
 
 def summarize(pdf: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
     """Return the (n,) float32 `SUMMARIES` of normalised densities."""
-    mean, std = moments(pdf, z)
-    low, median, high = quantiles(pdf, z, _SUMMARY_LEVELS).T
-    values = (mean, median, z[pdf.argmax(axis=1)], std, low, high)
-    return {name: value.astype(np.float32) for name, value in zip(SUMMARIES, values, strict=True)}
+    mean, std, mode, low, median, high = _described(pdf, z, _SUMMARY_LEVELS).astype(np.float32)
+    return dict(zip(SUMMARIES, (mean, median, mode, std, low, high), strict=True))
+
+
+def _described(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    z = np.asarray(z, np.float64)
+    weights = trapezoid_weights(z).astype(pdf.dtype)
+    return describe(np.ascontiguousarray(pdf), z, weights, np.asarray(levels, np.float64))
 
 
 def regrid(pdf: np.ndarray, z: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -143,7 +147,7 @@ def normalize_one(f: np.ndarray, weights: np.ndarray) -> None:
     area = f.dtype.type(0)
     for node in range(len(weights)):
         area += f[node] * weights[node]
-    if 1e-30 < area < np.inf:
+    if LEAST_AREA < area < np.inf:
         for node in range(len(weights)):
             f[node] /= area
     else:
@@ -172,70 +176,3 @@ def _product_integral(first: np.ndarray, second: np.ndarray, sixths: np.ndarray)
             total += (ends + (f[cell] + f[cell + 1]) * (g[cell] + g[cell + 1])) * sixths[cell]
         integrals[row] = total
     return integrals
-
-
-@kernel
-def _moments(pdf: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    mean_and_std = np.empty((2, len(pdf)))
-    for row in range(len(pdf)):
-        mean = variance = pdf.dtype.type(0)
-        for node in range(len(z)):
-            mean += pdf[row, node] * weights[node] * z[node]
-        for node in range(len(z)):
-            offset = z[node] - mean
-            variance += pdf[row, node] * weights[node] * offset * offset
-        mean_and_std[0, row] = mean
-        mean_and_std[1, row] = np.sqrt(variance)
-    return mean_and_std
-
-
-@kernel
-def _quantiles(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray, run_cells: int) -> np.ndarray:
-    """Invert each row's CDF in three steps: find the run of cells, the cell, and the point in it.
-
-    Both searches count the entries below the target. That has no branches, and so is faster than
-    a bisection. `run_cells` must equal `_RUN_CELLS`: it is an argument because the compiler, if
-    it knew the value, would sum the runs with slow gather instructions.
-    """
-    redshifts = np.empty((len(pdf), len(levels)))
-    n_cells = len(z) - 1
-    n_runs = (n_cells + _RUN_CELLS - 1) // _RUN_CELLS
-    half_steps = ((z[1:] - z[:-1]) / 2).astype(pdf.dtype)
-    masses = np.zeros(n_runs * _RUN_CELLS, pdf.dtype)
-    cdf_at_run = np.empty(n_runs + 1, pdf.dtype)
-    for row in range(len(pdf)):
-        f = pdf[row]
-        total = pdf.dtype.type(0)
-        for cell in range(n_cells):
-            masses[cell] = (f[cell] + f[cell + 1]) * half_steps[cell]
-        for run in range(n_runs):
-            run_mass = pdf.dtype.type(0)
-            for cell in range(run_cells):
-                # An unsigned index spares numba its check for negative ones.
-                run_mass += masses[np.uint64(run * _RUN_CELLS + cell)]
-            cdf_at_run[run] = total
-            total += run_mass
-        for column in range(len(levels)):
-            target = pdf.dtype.type(max(levels[column], 1e-12) * total)
-            run = 0
-            for later_run in range(1, n_runs):
-                run += cdf_at_run[later_run] < target
-
-            cdf = cdf_at_run[run]
-            cdf_at_cell = cdf_at_run[run]
-            cell = run * _RUN_CELLS
-            for within_run in range(_RUN_CELLS - 1):
-                cdf += masses[np.uint64(run * _RUN_CELLS + within_run)]
-                cell += cdf < target
-                cdf_at_cell = cdf if cdf < target else cdf_at_cell
-            cell = min(cell, n_cells - 1)
-
-            # The CDF is quadratic within a cell. This form of the root stays accurate where the
-            # density is flat, and the quadratic term vanishes.
-            step = z[cell + 1] - z[cell]
-            left = np.float64(f[cell])
-            remaining = target - cdf_at_cell
-            root = np.sqrt(max(left * left + 2 * (f[cell + 1] - left) / step * remaining, 0.0))
-            offset = 2 * remaining / (left + root + 1e-300)
-            redshifts[row, column] = z[cell] + min(max(offset, 0), step)
-    return redshifts

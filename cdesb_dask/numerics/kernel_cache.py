@@ -2,8 +2,8 @@
 
 numba's own cache numbers its files and lists them in an index. Two nodes, or a full disk, can pair
 that index with other code, and it overlooks changes to the kernels that a kernel calls. Here there
-is no index, and a name can only ever mean one thing. This module holds all our use of numba's
-internals.
+is no index, and a name can only ever mean one thing. This module and `lanes.py` hold all our
+use of numba's internals.
 """
 
 import functools
@@ -26,9 +26,12 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.extending import is_jitted
 
+from cdesb_dask.numerics import lanes
 from cdesb_dask.version import __version__
 
-_VERSIONS = (__version__, sys.version, numba.__version__, np.__version__)
+# A kernel does not name the operators of lanes that it uses, so their whole module counts.
+_LANES_VERSION = hashlib.sha256(Path(lanes.__file__).read_bytes()).hexdigest()
+_VERSIONS = (__version__, sys.version, numba.__version__, np.__version__, _LANES_VERSION)
 _PACKAGE = __name__.partition(".")[0]
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 

@@ -1,9 +1,10 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from cdesb_dask.density.gaussians import add_gaussians
+from cdesb_dask.density.gaussians import add_gaussians, draw_mixtures
 
 
 @given(st.integers(0, 10_000), st.integers(11, 400))
@@ -17,3 +18,17 @@ def test_the_fast_path_is_within_its_bound_of_exact_gaussians(seed, n_nodes):
     # Most of this allowance is for float32's rounding of a narrow Gaussian's mean.
     assert (np.abs(drawn - exact) < 1e-4 * peaks).all()
     assert (drawn >= 0).all()
+
+
+@pytest.mark.parametrize("n_nodes", [2, 7, 8, 9, 16, 31, 301])
+def test_mixtures_are_normalised_and_written_only_to_their_rows(n_nodes):
+    random, z = np.random.default_rng(n_nodes), np.linspace(0, 1, n_nodes)
+    shares, means = random.uniform(0.1, 1, (2, 3, 5))
+    widths = random.uniform(1, 20, (3, 5)) * z[1]
+    exact = (shares[..., None] * stats.norm.pdf(z, means[..., None], widths[..., None])).sum(axis=0)
+    exact /= np.trapezoid(exact, z)[:, None]
+    shares[:, 4], exact[4] = 0, 1  # a row without area becomes flat
+    pdf = np.full((7, n_nodes), -1, "f4")
+    draw_mixtures(np.array([shares, means, widths]), z, out=pdf[1:6])
+    np.testing.assert_allclose(pdf[1:6], exact, atol=1e-4 * exact.max())
+    assert (pdf[[0, 6]] == -1).all()

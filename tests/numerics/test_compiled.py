@@ -20,7 +20,7 @@ pdf = grid.normalize(rng.random((200, 301), np.float32), z)
 quantiles = grid.quantiles(pdf, z, np.linspace(0.1, 0.9, 9))
 Recalibration(rng.random(5), np.arange(2.0), rng.random(2)).apply(pdf, z)
 digest = hashlib.sha256(quantiles.tobytes() + pdf.tobytes()).hexdigest()
-print(digest, grid._quantiles.stats.cache_hits.total())
+print(digest, grid.describe.stats.cache_hits.total())
 """
 
 
@@ -33,7 +33,7 @@ def test_cold_warm_damaged_and_full_caches_give_the_same_bytes(tmp_path):
     digest, hits = run("cache")
     assert hits == "0"
     assert run("cache") == [digest, "1"]
-    (file,) = tmp_path.rglob("_quantiles-*")
+    (file,) = tmp_path.rglob("describe-*")
     content = bytearray(file.read_bytes())
     content[len(content) // 10] ^= 1
     file.write_bytes(content)
@@ -91,6 +91,8 @@ def test_code_serves_only_its_own_processor_release_and_sources(call, tmp_path):
     assert call() == "21 compiled"
     assert call(NUMBA_CPU_NAME="generic") == "21 compiled"
     assert call("cdesb_dask.version.__version__ = '99'") == "21 compiled"
+    other_lanes = "from cdesb_dask.numerics import lanes; lanes.__file__ = cdesb_dask.__file__"
+    assert call(other_lanes) == "21 compiled"
     assert call() == "21 cached"
     (tmp_path / "scale.py").write_text("FACTOR = 3")
     # An upgrade under a running job, whose code must not pass for that of the new files.

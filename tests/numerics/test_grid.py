@@ -42,6 +42,33 @@ def test_quantiles_invert_the_cdf(seed, level):
     np.testing.assert_allclose(grid.cumulative_at(pdf, z, computed), level, atol=1e-7)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("n_nodes", [2, 3, 4, 8, 9, 10, 17, 301])
+def test_every_row_gets_its_own_summaries_wherever_the_tiles_end(n_nodes, dtype):
+    random = np.random.default_rng(n_nodes)
+    z = np.cumsum(random.uniform(0.5, 1.5, n_nodes)) / n_nodes
+    pdf = grid.normalize(random.uniform(0.1, 1, (19, n_nodes)).astype(dtype), z)
+    mean = np.trapezoid(pdf * z, z)
+    std = np.sqrt(np.trapezoid(pdf * (z - mean[:, None]) ** 2, z))
+    for n_rows in (0, 1, 8, 19):
+        computed = grid.summarize(np.asfortranarray(pdf[:n_rows]), z)
+        np.testing.assert_allclose(computed["z_mean"], mean[:n_rows], rtol=1e-5)
+        np.testing.assert_allclose(computed["z_std"], std[:n_rows], rtol=1e-5)
+        np.testing.assert_allclose(computed["z_mode"], z[pdf[:n_rows].argmax(axis=1)], rtol=1e-6)
+        for name, sigmas in (("z_lo68", -1), ("z_median", 0), ("z_hi68", 1)):
+            below = grid.cumulative_at(pdf[:n_rows], z, computed[name])
+            np.testing.assert_allclose(below, stats.norm.cdf(sigmas), atol=1e-5)
+
+
+def test_a_spoilt_row_leaves_the_summaries_of_its_neighbours_alone():
+    z = np.linspace(0, 1, 21)
+    pdf = grid.normalize(np.random.default_rng(0).random((8, 21), np.float32), z)
+    before = grid.summarize(pdf, z)
+    pdf[2], pdf[4], pdf[6] = np.nan, np.inf, 0
+    for name, values in grid.summarize(pdf, z).items():
+        np.testing.assert_array_equal(values[1::2], before[name][1::2])
+
+
 def test_summaries_of_a_gamma_density():
     z, truth = np.linspace(0, 3, 1501), stats.gamma(4, scale=0.1)
     computed = grid.summarize(truth.pdf(z)[None].astype("f4"), z)
