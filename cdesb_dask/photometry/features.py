@@ -197,6 +197,20 @@ class FeatureMap:
         inputs = self._scaled(self._arranged(imputed[None], photometry))[0]
         return np.concatenate([inputs, photometry.gaps], axis=1, dtype=np.float32)
 
+    def marked_as(self, x: np.ndarray, blanked: Photometry) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of (n, inputs) `x` in which blanking sets an indicator, and their inputs.
+
+        Those keep their values, and take the indicators of `blanked`.
+        """
+        first = self.n_features + self.n_errors
+        columns = slice(first, first + self.indicated.sum())
+        indicators = _missing_indicators(blanked)[:, self.indicated]
+        indicators = (indicators - self.center[columns]) / self.scale[columns]
+        rows = np.flatnonzero((indicators > x[:, columns]).any(axis=1))
+        marked = x[rows]
+        marked[:, columns] = indicators[rows]
+        return rows, marked
+
     @cached_property
     def _imputer(self) -> Imputer:
         return Imputer(self.donors, self.groups, are_magnitudes=self.kind != "feature")

@@ -61,6 +61,29 @@ def test_the_student_scores_as_its_teacher_does_on_true_redshifts(job, rows):
     assert of_student.uniformity.ks.statistic < of_teacher.uniformity.ks.statistic + 0.01
 
 
+def test_the_student_learns_what_a_gap_says_about_the_redshift(simulated, tmp_path):
+    def with_distant_gaps(n_rows, seed):
+        galaxies = simulated(n_rows, False, seed)
+        is_distant = galaxies["redshift"] > galaxies["redshift"].quantile(0.85)
+        galaxies.loc[is_distant & (galaxies.index % 5 < 3), "mag_g"] = np.nan
+        return galaxies
+
+    survey = with_distant_gaps(8000, seed=2).drop(columns="redshift")
+    options = {"estimators": "mdn", "weights": "classifier", "no_templates": True, "z_max": 1.2}
+    cdesb_dask.fit(with_distant_gaps(4000, seed=1), survey, tmp_path / "model", **options)
+    stored = load_model(tmp_path / "model")
+    assert stored.model.student
+
+    fresh = with_distant_gaps(12_000, seed=3).query("mag_g.isna()")
+    photometry = stored.columns[1].photometry({name: fresh[name].to_numpy() for name in fresh})
+    of_student, of_teacher = (
+        np.mean(model.predict(photometry)["z_mean"] - fresh["redshift"])
+        for model in (stored.model, replace(stored.model, student=None))
+    )
+    # A student that takes these gaps for random ones is lower by about 0.02.
+    assert of_student == pytest.approx(of_teacher, abs=0.008)
+
+
 @pytest.fixture
 def distill_briefly(job, monkeypatch):
     """Distil anew, given each attempt's steps. A steadier teacher has one further network."""

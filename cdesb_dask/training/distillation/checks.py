@@ -77,6 +77,10 @@ def _check_sample(
         blanked = with_random_gaps(photometry, np.random.default_rng(0))
         teacher_pdf = teacher.predict(blanked)["pdf"]
         student_pdf = model.predict(blanked)["pdf"]
+        # What a gap itself says about the redshift is part of the truth.
+        rows, marked = teacher.features.marked_as(teacher.features.transform(photometry), blanked)
+        if len(rows):
+            truth["pdf"][rows] = teacher.density.pdf(marked)
     else:
         teacher_pdf = truth["pdf"]
         student_pdf = model.predict(photometry)["pdf"]

@@ -4,7 +4,8 @@ The galaxies are those of both catalogues, each jittered, so that the student al
 teacher's answer between them and a little beyond them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,20 +27,22 @@ _BLANKING_RATES = (0, 0.15, 0.4)
 _SHARES_OF_BLANKING_RATES = (0.6, 0.25, 0.15)
 
 
-@dataclass(frozen=True)
-class DistillationSample:
+class DistillationSample(NamedTuple):
     """What the student's two networks learn from.
 
     x: (n, inputs) of the galaxies as they are.
-    x_with_gaps: the inputs of the same galaxies with some bands blanked. A galaxy keeps its
-        quantiles, so a network that learns from these finds the mean density over the values that
-        the blanked bands may have, which is the density given the other bands.
     quantiles: (n, q) redshifts, each of which stands for an equal share of the teacher's density.
+    x_with_gaps: the inputs of the same galaxies with some bands blanked.
+    quantiles_with_gaps: the quantiles for those. They are still given the blanked bands' values, so
+        a network that learns from them finds the mean density over the values that those bands may
+        have, which is the density given the other bands. They differ from `quantiles` only where
+        the teacher has learned what a gap itself says about the redshift.
     """
 
     x: np.ndarray
-    x_with_gaps: np.ndarray
     quantiles: np.ndarray
+    x_with_gaps: np.ndarray
+    quantiles_with_gaps: np.ndarray
 
 
 def distillation_sample(
@@ -53,11 +56,7 @@ def distillation_sample(
     """Draw the sample from the two catalogues' galaxies, a batch in each task."""
     shared = teacher, unlabeled, labeled, seed
     batches = executor.map(_batch, shared, range(n_batches), "Distilling")
-    return DistillationSample(
-        x=np.vstack([batch.x for batch in batches]),
-        x_with_gaps=np.vstack([batch.x_with_gaps for batch in batches]),
-        quantiles=np.vstack([batch.quantiles for batch in batches]),
-    )
+    return DistillationSample(*map(np.vstack, zip(*batches, strict=True)))
 
 
 def with_random_gaps(photometry: Photometry, random: np.random.Generator) -> Photometry:
@@ -84,13 +83,22 @@ def _batch(shared: tuple[Model, Photometry, Photometry, int], number: int) -> Di
         ]
     )
     x = features.transform(photometry)
-    quantiles = np.empty((_BATCH_ROWS, _N_QUANTILES), np.float32)
-    for rows in row_blocks(_BATCH_ROWS, grid.BLOCK_ROWS // 4):
+    quantiles = _quantiles(teacher, x, random)
+    blanked = with_random_gaps(photometry, random)
+    rows, marked = features.marked_as(x, blanked)
+    quantiles_with_gaps = quantiles.copy()
+    quantiles_with_gaps[rows] = _quantiles(teacher, marked, random)
+    return DistillationSample(x, quantiles, features.with_gaps(blanked), quantiles_with_gaps)
+
+
+def _quantiles(teacher: Model, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Return (n, q) quantiles of the teacher's densities for (n, inputs)."""
+    quantiles = np.empty((len(x), _N_QUANTILES), np.float32)
+    for rows in row_blocks(len(x), grid.BLOCK_ROWS // 4):
         # Stratified sampling: one random level in each equal share, so that tails are reached too.
         levels = (np.arange(_N_QUANTILES) + random.random(_N_QUANTILES)) / _N_QUANTILES
         quantiles[rows] = grid.quantiles(teacher.density.pdf(x[rows]), teacher.z, levels)
-    x_with_gaps = features.with_gaps(with_random_gaps(photometry, random))
-    return DistillationSample(x, x_with_gaps, quantiles)
+    return quantiles
 
 
 def jittered(

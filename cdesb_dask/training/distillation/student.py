@@ -133,7 +133,8 @@ def _train(
 ) -> MixtureNetworks:
     networks, sample, seek_walls = shared
     x = sample.x_with_gaps if has_gaps else sample.x
-    return networks[has_gaps].fit_quantiles(x, sample.quantiles, seek_walls, is_marginal=has_gaps)
+    quantiles = sample.quantiles_with_gaps if has_gaps else sample.quantiles
+    return networks[has_gaps].fit_quantiles(x, quantiles, seek_walls, is_marginal=has_gaps)
 
 
 def _as_gaussians(shared: tuple[np.ndarray, int], pdf: np.ndarray) -> np.ndarray:
