@@ -37,7 +37,7 @@ from cdesb_dask.stores.manifest import fingerprint
 from cdesb_dask.stores.models import WholeModel, load_whole_model, model_folder, save_model
 from cdesb_dask.stores.nz import galaxy_variables
 from cdesb_dask.stores.shards import grid_array
-from cdesb_dask.verdict.opening import in_brief
+from cdesb_dask.verdict.opening import in_brief, log_level
 from cdesb_dask.verdict.summary import RunSummary
 
 _DEFAULTS = defaults(ModelOptions)
@@ -183,6 +183,13 @@ class PhotoZ(BaseEstimator):
         InputError
             If a parameter or a catalogue cannot be used.
         """
+        self._fit(labeled, unlabeled)
+        if self.verdict_:
+            log.log(log_level(self.verdict_), "%s", in_brief(self.verdict_))
+        return self
+
+    def _fit(self, labeled: Source, unlabeled: Source | None) -> None:
+        """Fit, and leave the verdict to a caller that may have a log of its own."""
         job = Job.of(ModelOptions, self.get_params())
         settings = job.fit
         if unlabeled is not None:
@@ -202,10 +209,6 @@ class PhotoZ(BaseEstimator):
         with ThreadpoolController().limit(limits=1):
             fitted, catalogs = fit_pair(*pair, replace(job, fit=settings), _in_large_chunks, notes)
             self._set_fitted(judged_model(fitted, catalogs, job.executor))
-        if self.verdict_:
-            level = logging.INFO if self.verdict_["level"] == "holds" else logging.WARNING
-            log.log(level, "%s", in_brief(self.verdict_))
-        return self
 
     @documents_options(ColumnOptions)
     def predict(self, table: Source, /, **options: Unpack[ColumnOptions]) -> xr.Dataset:

@@ -98,7 +98,8 @@ class CDESBInformer(LaunchedByCeci, CatInformer):
             z_max=config.zmax,
             z_points=config.nzbins,
         )
-        log_verdict(self, model.fit(labeled, unlabeled))
+        model._fit(labeled, unlabeled)
+        log_verdict(self, model)
         return model
 
     def _labeled(self) -> Table:

@@ -22,7 +22,7 @@ from cdesb_dask.numerics.executor import SERIAL
 from cdesb_dask.options.columns import NONE
 from cdesb_dask.options.docstrings import add_section, parameter_entry, with_keywords
 from cdesb_dask.options.parsing import declarations
-from cdesb_dask.verdict.opening import in_brief
+from cdesb_dask.verdict.opening import in_brief, log_level
 
 Stage = TypeVar("Stage", bound=type[RailStage])
 
@@ -135,8 +135,8 @@ def warn_of_foreign_options(stage: RailStage) -> None:
 def log_verdict(stage: RailStage, model: PhotoZ) -> None:
     """Put the verdict on the model's own catalogue in the stage's log."""
     if verdict := model.verdict_:
-        level = logging.INFO if verdict["level"] == "holds" else logging.WARNING
-        stage.log.log(level, "The model's verdict is '%s'. %s", verdict["level"], in_brief(verdict))
+        message = f"The model's verdict is '{verdict['level']}'. {in_brief(verdict)}"
+        stage.log.log(log_level(verdict), message)
 
 
 def warn_of_ignored(stage: RailStage, option: str, reason: str) -> None:

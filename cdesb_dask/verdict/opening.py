@@ -1,5 +1,6 @@
 """A verdict's first lines: what may be relied on, what may not, and the one thing to do next."""
 
+import logging
 from operator import itemgetter
 
 from cdesb_dask.diagnostics.tails import OUTSIDE_PROBABILITY
@@ -29,6 +30,10 @@ def in_brief(verdict: Verdict) -> str:
     if "next_step" not in verdict:
         return verdict["headline"]
     return f"{verdict['headline']} {verdict['limits']} Next: {verdict['next_step']}"
+
+
+def log_level(verdict: Verdict) -> int:
+    return logging.INFO if verdict["level"] == "holds" else logging.WARNING
 
 
 def headline(evidence: Evidence, level: Level, doubts: list[Doubt]) -> str:

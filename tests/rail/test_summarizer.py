@@ -4,7 +4,7 @@ import qp
 import structlog
 from rail.core.data import QPHandle, TableHandle
 
-from cdesb_dask import InputError
+from cdesb_dask import InputError, PhotoZ
 from cdesb_dask.rail import CDESBEstimator, CDESBInformer, CDESBSummarizer
 
 EDGES = [0, 0.35, 1.2]
@@ -51,13 +51,22 @@ def test_what_cannot_be_summarized_is_refused(survey, densities):
         summarizer(survey, z_bins=[0, 1.19, 1.2]).summarize(densities)
 
 
-def test_the_informer_logs_the_verdict(survey):
+def test_the_informer_logs_the_verdict_once(survey, caplog):
+    caplog.set_level("INFO", "cdesb")
     stage = CDESBInformer.make_stage(unlabeled=survey.test, **survey.informing)
     with structlog.testing.capture_logs() as logged:
         model = stage.inform(TableHandle("train", path=survey.train)).data
     (entry,) = (entry for entry in logged if "verdict is" in entry["event"])
     assert model.verdict_["headline"] in entry["event"]
     assert entry["log_level"] == "warning"  # 600 labeled galaxies are too few to hold
+    assert model.verdict_["headline"] not in caplog.text
+
+
+def test_photoz_logs_the_verdict_once(survey, quick, caplog):
+    caplog.set_level("INFO", "cdesb")
+    headline = PhotoZ(**quick).fit(survey.labeled, survey.unlabeled).verdict_["headline"]
+    levels = [record.levelname for record in caplog.records if headline in record.message]
+    assert levels == ["WARNING"]
 
 
 def test_the_densities_of_another_model_are_refused(survey, densities, small_job):
