@@ -5,10 +5,10 @@ Types are told without importing them, so that a call with paths alone starts qu
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from cdesb_dask.api.stores import open_result
 from cdesb_dask.catalogs.tables import Source
 from cdesb_dask.errors import InputError
 from cdesb_dask.stores.manifest import find_manifest
@@ -21,6 +21,7 @@ from cdesb_dask.stores.models import (
 )
 from cdesb_dask.stores.result_reader import ResultReader
 from cdesb_dask.stores.result_rows import Result
+from cdesb_dask.stores.results import open_result
 
 if TYPE_CHECKING:
     from cdesb_dask.verdict.summary import Summary
@@ -34,7 +35,7 @@ def as_model(model: Any) -> StoredModel:
 def as_whole_model(model: Any) -> WholeModel:
     if _is_path(model):
         return load_whole_model(model_folder(Path(model)))
-    if not _is_photoz(model):
+    if not is_photoz(model):
         raise InputError(
             f"A {type(model).__name__} is not a model. Give a fitted PhotoZ, the path of a saved "
             "model, or the folder of a run."
@@ -53,7 +54,7 @@ def as_result(result: Any) -> Result:
         )
     from cdesb_dask.stores.datasets import DatasetResult, store_of
 
-    store = store_of(result, open_result)
+    store = store_of(result, partial(open_result, is_chunked=True))
     return ResultReader.open(store) if store else DatasetResult.of(result)
 
 
@@ -82,7 +83,7 @@ def as_summary(source: Any) -> "Summary":
 
     if _is_path(source):
         return load_summary(Path(source))
-    if _is_photoz(source):
+    if is_photoz(source):
         return source._require_summary()
     if isinstance(source, Mapping) and "verdict" in source:
         return cast("Summary", source)
@@ -92,13 +93,13 @@ def as_summary(source: Any) -> "Summary":
     )
 
 
+def is_photoz(value: Any) -> bool:
+    return hasattr(type(value), "_require_fit")
+
+
 def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
 def _is_dataset(value: Any) -> bool:
     return hasattr(type(value), "data_vars")
-
-
-def _is_photoz(value: Any) -> bool:
-    return hasattr(type(value), "_require_fit")

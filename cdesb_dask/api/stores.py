@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
+from cdesb_dask.api.arguments import is_photoz
 from cdesb_dask.catalogs.tables import Source, open_table
 from cdesb_dask.errors import InputError
 from cdesb_dask.numerics.executor import watcher
@@ -116,7 +117,7 @@ def _describe(value: Any) -> dict[str, Any] | None:
     """Describe a model, a result or an N(z) that a call returned. Anything else gives None."""
     from cdesb_dask.stores.export.origin import Origin, kind_of
 
-    if hasattr(type(value), "_require_fit"):  # a PhotoZ, whose module is slow to load
+    if is_photoz(value):
         value._require_fit()
         return {"kind": "model", "status": "complete", **copy.deepcopy(value.record_)}
     return Origin.of(value).describe() if kind_of(value) else None
