@@ -204,10 +204,11 @@ class PhotoZ(BaseEstimator):
             only = labeled_input(job.open(as_source(labeled)), job.columns, settings)
             pair = only, only  # the labeled catalogue stands for the unlabeled one too
 
+        pair = _in_large_chunks(pair[0]), _in_large_chunks(pair[1])
         notes = [_NO_SHIFT] if unlabeled is None and not settings.weight_column else []
         # As on a worker: the matrices are too small to gain from threads, which change rounding.
         with ThreadpoolController().limit(limits=1):
-            fitted, catalogs = fit_pair(*pair, replace(job, fit=settings), _in_large_chunks, notes)
+            fitted, catalogs = fit_pair(*pair, replace(job, fit=settings), notes=notes)
             self._set_fitted(judged_model(fitted, catalogs, job.executor))
 
     @documents_options(ColumnOptions)
@@ -473,7 +474,7 @@ class PhotoZ(BaseEstimator):
             raise NotFittedError("This PhotoZ is not fitted yet. Call fit, or PhotoZ.load, first.")
 
 
-def _in_large_chunks(catalog: Catalog, _name_of_copy: str = "") -> Catalog:
+def _in_large_chunks(catalog: Catalog) -> Catalog:
     return replace(catalog, chunk_rows=_CHUNK_ROWS)
 
 

@@ -118,17 +118,19 @@ def fit_pair(
     labeled: Catalog,
     unlabeled: Catalog,
     job: Job,
-    prepare: Callable[[Catalog, str], Catalog],
+    scratch: Path | None = None,
     notes: Sequence[str] = (),
 ) -> tuple[Fit, list[Catalog]]:
     """Return the fit, and the two catalogues narrowed to the columns that it uses.
 
-    `prepare` makes a catalogue quick to read, given a name for any copy of it.
+    With a `scratch` folder, a catalogue that is slow to read is first staged there.
     """
     bin_columns = possible_bin_columns(labeled, unlabeled)
     labeled = replace(labeled, other_columns=(*labeled.other_columns, *bin_columns))
-    catalogs = [prepare(labeled, "labeled.zarr"), prepare(unlabeled, "unlabeled.zarr")]
-    fitted, catalogs = fit_catalogs(catalogs, job.fit, job.executor, notes)
+    if scratch:
+        labeled = stage(job, labeled, scratch / "labeled.zarr")
+        unlabeled = stage(job, unlabeled, scratch / "unlabeled.zarr")
+    fitted, catalogs = fit_catalogs([labeled, unlabeled], job.fit, job.executor, notes)
     fitted.samples.update(bin_samples(catalogs[0], bin_columns))
     return fitted, catalogs
 
@@ -155,9 +157,7 @@ def _stage_and_fit(
     job: Job, labeled: Catalog, unlabeled: Catalog, output: Output
 ) -> tuple[Fit, list[Catalog]]:
     """Return the fit, and the staged catalogues narrowed to the columns that it uses."""
-    fitted, catalogs = fit_pair(
-        labeled, unlabeled, job, lambda catalog, name: stage(job, catalog, output.work / name)
-    )
+    fitted, catalogs = fit_pair(labeled, unlabeled, job, output.work)
     for catalog in catalogs:
         check_rows(catalog.table)  # a shard that was lost meanwhile would have been read as empty
     return fitted, catalogs
