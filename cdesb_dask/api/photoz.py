@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, Unpack
 
-import numpy as np
 import xarray as xr
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
@@ -20,8 +19,8 @@ from cdesb_dask.errors import InputError
 from cdesb_dask.jobs.drift import census_and_sample, warn_of_drift
 from cdesb_dask.jobs.inputs import Catalog, announce, unlabeled_input
 from cdesb_dask.jobs.job import Job, open_source
-from cdesb_dask.jobs.nz.plan import NzPlan, joined, needed_columns
-from cdesb_dask.jobs.nz.stage import plan_for_result
+from cdesb_dask.jobs.nz.in_memory import nz_of_prediction, nz_of_result
+from cdesb_dask.jobs.nz.plan import needed_columns
 from cdesb_dask.jobs.predict import ModelPredictor, ResultPlan, result_inputs
 from cdesb_dask.jobs.run import fit_pair, judged_model, labeled_input, open_pair
 from cdesb_dask.matching.drift import COMPARED_ROWS
@@ -35,7 +34,6 @@ from cdesb_dask.report.page import render_verdict, write_page
 from cdesb_dask.stores.datasets import in_memory
 from cdesb_dask.stores.manifest import fingerprint
 from cdesb_dask.stores.models import WholeModel, load_whole_model, model_folder, save_model
-from cdesb_dask.stores.nz import galaxy_variables
 from cdesb_dask.stores.shards import grid_array
 from cdesb_dask.verdict.opening import in_brief, log_level
 from cdesb_dask.verdict.summary import RunSummary
@@ -281,32 +279,14 @@ class PhotoZ(BaseEstimator):
         job = Job.of(ModelNzOptions, options)
         if is_result(table):
             result = as_result(table)
-            plan = plan_for_result(self._whole, result, job.nz)
-            names = [*plan.stacker.variables, "id"]
-            pieces = (piece for shard in result.shards for piece in result.pieces(shard, names))
-            inputs = result.inputs
-        else:
-            catalog = self._catalog(table, job, may_be_empty=False)
-            for column in needed_columns(job.nz, catalog.table.columns, catalog.name):
-                catalog = catalog.keeping(column)
-            prediction, sample = self._plan(catalog)
-            plan = NzPlan.of(self._whole, job.nz, prediction.kept)
-            if sample:
-                self._warn_of_drift("this catalogue", sample)
-            pieces = (piece for rows in catalog.chunks for piece in prediction.pieces(rows))
-            inputs = result_inputs(self._whole, catalog)
-
-        ids, gathered = zip(
-            *((piece["id"], plan.stacker.of_piece(piece)) for piece in pieces), strict=True
-        )
-        bin_index, sums = joined(gathered)
-        estimated = plan.estimate(sums)
-        estimated.announce()
-        values = {"bin_index": bin_index, "id": np.concatenate(ids)}
-        variables = galaxy_variables(values["id"].dtype)
-        return in_memory(
-            "nz", variables, values, estimated.arrays, inputs=inputs, **estimated.details
-        )
+            return nz_of_result(self._whole, result, job.nz)
+        catalog = self._catalog(table, job, may_be_empty=False)
+        for column in needed_columns(job.nz, catalog.table.columns, catalog.name):
+            catalog = catalog.keeping(column)
+        prediction, sample = self._plan(catalog)
+        if sample:
+            self._warn_of_drift("this catalogue", sample)
+        return nz_of_prediction(self._whole, prediction, job.nz)
 
     def report(self, path: str | Path, overwrite: bool = False) -> Path:
         """Write the page that `cdesb run` writes, for the catalogues that were given to `fit`.
