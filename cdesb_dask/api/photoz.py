@@ -433,7 +433,7 @@ class PhotoZ(BaseEstimator):
         return WholeModel(
             model=self._model,
             columns=self._columns,
-            fingerprint=self._fingerprint,
+            checksum=self._fingerprint,
             settings=self.record_["settings"],
             folder=None,
             record=self.record_,

@@ -32,6 +32,7 @@ from cdesb_dask.options.parsing import declarations
 from cdesb_dask.photometry.features import FeatureMap
 from cdesb_dask.record import FitRecord, SettingsRecord
 from cdesb_dask.stores.manifest import (
+    Manifest,
     damaged,
     find_manifest,
     fingerprint,
@@ -62,16 +63,21 @@ class StoredModel:
     """All of a model that prediction needs.
 
     columns: those of the labeled catalogue, then of the unlabeled one.
-    fingerprint: the checksum of the files that prediction uses.
+    checksum: that of the files that prediction uses; empty for a fit that has just been made.
     settings: the options of the fit, by name.
     folder: where it was loaded from, if anywhere.
     """
 
     model: Model
     columns: list[Columns]
-    fingerprint: str
+    checksum: str
     settings: SettingsRecord
     folder: Path | None
+
+    @property
+    def fingerprint(self) -> str:
+        """What a result records of the model that predicted it."""
+        return self.checksum
 
     @property
     def name(self) -> str:
@@ -117,12 +123,15 @@ class WholeModel(StoredModel):
     def of_fit(
         model: Model, columns: list[Columns], record: FitRecord, samples: Mapping[str, np.ndarray]
     ) -> "WholeModel":
-        """Give a model in memory the fingerprint that it will have once it is saved."""
+        return WholeModel(model, columns, "", record["settings"], None, record, samples)
+
+    @property
+    def fingerprint(self) -> str:
+        """A model in memory has the fingerprint that it will have once it is saved."""
         try:
-            checksum = _checksum(*_serialized(model, columns))
+            return self.checksum or _checksum(*_serialized(self.model, self.columns))
         except InputError:  # a user's estimator that cannot be saved still works in memory
-            checksum = fingerprint(record)
-        return WholeModel(model, columns, checksum, record["settings"], None, record, samples)
+            return fingerprint(self.record)
 
     @property
     def fitted_features(self) -> np.ndarray | None:
@@ -163,23 +172,26 @@ def model_folder(path: Path) -> Path:
 
 def run_folder(path: Path) -> Path | None:
     """Return the folder of the run that fitted the model at `path`, if the model is still in it."""
+    manifest = find_manifest(path)
     folder = path.resolve().parent
     try:
         beside = find_manifest(folder / "labeled.zarr")
     except InputError:  # damage there does no harm to the model
         return None
     # Another model may have been saved in a run's folder.
-    is_ours = beside and beside.complete and beside.job == require_manifest(path, "model").job
+    is_ours = manifest and beside and beside.complete and beside.job == manifest.job
     return folder if is_ours else None
 
 
 def load_model(path: Path) -> StoredModel:
     """Read a model store, and refuse one that is unfinished or damaged."""
-    details = require_manifest(path, "model").details
-    if (
-        _checksum((path / _MODEL).read_bytes(), (path / _ARRAYS).read_bytes())
-        != details["checksum"]
-    ):
+    return _read_model(path, require_manifest(path, "model"))
+
+
+def _read_model(path: Path, manifest: Manifest) -> StoredModel:
+    details = manifest.details
+    checksum = _checksum((path / _MODEL).read_bytes(), (path / _ARRAYS).read_bytes())
+    if checksum != details["checksum"]:
         raise damaged(path, "its files differ from those that were written")
     with np.load(path / _ARRAYS, allow_pickle=False) as arrays:
         tree = json.loads(
@@ -188,20 +200,20 @@ def load_model(path: Path) -> StoredModel:
         )
     model = _build_model(tree["model"])
     columns = [Columns.from_json(choice) for choice in tree["columns"]]
-    return StoredModel(model, columns, details["checksum"], details["settings"], path)
+    return StoredModel(model, columns, checksum, details["settings"], path)
 
 
 def load_whole_model(path: Path) -> WholeModel:
     """Read a model store with its record, its samples and any summary."""
-    stored = load_model(path)
+    manifest = require_manifest(path, "model")
+    stored = _read_model(path, manifest)
     summary = None
-    if _SUMMARY in require_manifest(path, "model").entries:
+    if _SUMMARY in manifest.entries:
         summary = _read_json(path, _SUMMARY)
     elif (run := run_folder(path)) and is_complete(run) and (run / _SUMMARY).is_file():
         summary = _read_json(run, _SUMMARY)
-    return WholeModel(
-        **vars(stored), record=load_record(path), samples=load_samples(path), summary=summary
-    )
+    record = _read_json(path, _RECORD)
+    return WholeModel(**vars(stored), record=record, samples=load_samples(path), summary=summary)
 
 
 def _read_json(folder: Path, name: str) -> Any:
