@@ -5,13 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cdesb_dask.api.arguments import as_summary
-from cdesb_dask.jobs.assessment.run import summarize_run
-from cdesb_dask.jobs.job import Job
 from cdesb_dask.numerics.executor import Executor
 from cdesb_dask.report.page import render_page
 from cdesb_dask.report.summary import figure_names, save_summary
 from cdesb_dask.stores.manifest import write_text
-from cdesb_dask.tomography.summary import NzSummary
 from cdesb_dask.verdict.statement import with_verdict
 from cdesb_dask.verdict.summary import Evidence
 
@@ -53,11 +50,6 @@ def figures(folder: "str | Path | PhotoZ | Mapping[str, Any]") -> dict[str, "Fig
 
     summary = as_summary(folder)
     return {name: draw(summary, name) for name in figure_names(summary)}
-
-
-def report_run(job: Job, folder: Path, nz: NzSummary) -> None:
-    """Test the run in `folder`, whose other stages are finished, and write its report there."""
-    write_report(folder, summarize_run(folder, nz, job.executor), job.executor)
 
 
 def write_report(folder: Path, evidence: Evidence, executor: Executor) -> None:

@@ -71,12 +71,19 @@ def run(
     >>> pz["pdf"].shape
     (2000, 301)
     """
+    write_run(labeled, unlabeled, out, **options)
+    return open_result(Path(out, "pz.zarr"))
+
+
+def write_run(
+    labeled: Source, unlabeled: Source, out: str | Path, **options: Unpack[groups.RunOptions]
+) -> None:
+    """Do what `run` does, without opening the result, which would check all its files again."""
     import cdesb_dask.jobs.run as run_job
-    from cdesb_dask.api.reporting import report_run
+    from cdesb_dask.api.reporting import write_report
 
     with _job(groups.RunOptions, options) as job:
-        run_job.run(job, as_source(labeled), as_source(unlabeled), Path(out), report_run)
-    return open_result(Path(out, "pz.zarr"))
+        run_job.run(job, as_source(labeled), as_source(unlabeled), Path(out), write_report)
 
 
 @documents_options(groups.FitOptions)
@@ -334,7 +341,7 @@ def demo(out: Path, **options: Unpack[groups.DemoOptions]) -> None:
             raise InputError(f"{out} exists already. Choose another --out, or pass --overwrite.")
         seed = options.get("seed")
         simulate(_DEMO_LABELED_ROWS, _DEMO_UNLABELED_ROWS, catalogs, seed=seed, overwrite=overwrite)
-    run(catalogs / "labeled.zarr", catalogs / "unlabeled.zarr", out, z_max=Z_MAX, **options)
+    write_run(catalogs / "labeled.zarr", catalogs / "unlabeled.zarr", out, z_max=Z_MAX, **options)
 
 
 @contextmanager

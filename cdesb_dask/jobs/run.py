@@ -16,7 +16,7 @@ from cdesb_dask.catalogs.columns.lookup import Lookup
 from cdesb_dask.catalogs.columns.units import stated_zero_point
 from cdesb_dask.catalogs.tables import Source, Table
 from cdesb_dask.errors import InputError
-from cdesb_dask.jobs.assessment.run import summarize_fit
+from cdesb_dask.jobs.assessment.run import summarize_fit, summarize_run
 from cdesb_dask.jobs.fit import Fit, HeldOutPredictor, band_filters, fit_catalogs
 from cdesb_dask.jobs.ingest import stage
 from cdesb_dask.jobs.inputs import (
@@ -45,15 +45,15 @@ from cdesb_dask.numerics.executor import Executor
 from cdesb_dask.options.columns import ColumnSettings
 from cdesb_dask.options.settings import FitSettings
 from cdesb_dask.stores.catalogs import check_rows, remembered_columns
-from cdesb_dask.stores.manifest import fingerprint, is_intact
+from cdesb_dask.stores.manifest import check_entries, fingerprint, is_intact
 from cdesb_dask.stores.models import WholeModel, load_whole_model, save_model
-from cdesb_dask.stores.output import Output
+from cdesb_dask.stores.output import Output, resumable_if_damaged
 from cdesb_dask.stores.result_reader import ResultReader
 from cdesb_dask.stores.results import LABELED_VARIABLES
 from cdesb_dask.tomography.summary import NzSummary
 from cdesb_dask.training.procedure import check_estimators, distills
 from cdesb_dask.verdict.statement import with_verdict
-from cdesb_dask.verdict.summary import RunSummary
+from cdesb_dask.verdict.summary import RunEvidence, RunSummary
 from cdesb_dask.version import __version__
 
 RUN_ENTRIES = ("model", "labeled.zarr", "pz.zarr", "nz.zarr", "summary.json", "report.html")
@@ -65,7 +65,7 @@ def run(
     labeled_source: Source,
     unlabeled_source: Source,
     out: Path,
-    report: Callable[[Job, Path, NzSummary], None],
+    report: Callable[[Path, RunEvidence, Executor], None],
 ) -> None:
     """Write all of `RUN_ENTRIES` in the folder `out`.
 
@@ -96,9 +96,12 @@ def run(
             with output.stage("model", "model", identity) as model_output:
                 save_model(model_output, _whole_model(fitted, catalogs))
         output.begin(RUN_ENTRIES)
-        nz_summary = _predict_and_estimate_nz(job, unlabeled, output, identity)
-        report(job, output.path, nz_summary)
-        output.finish()
+        stored = load_whole_model(output.path / "model")
+        result, nz_summary = _predict_and_estimate_nz(job, stored, unlabeled, output, identity)
+        held_out = ResultReader.open(output.path / "labeled.zarr")
+        evidence = summarize_run(stored, held_out, result, nz_summary, job.executor)
+        report(output.path, evidence, job.executor)
+        _finish_run(output, job.executor)
 
 
 def fit(job: Job, labeled_source: Source, unlabeled_source: Source, out: Path) -> None:
@@ -187,13 +190,12 @@ def _predict_held_out(job: Job, fitted: Fit, labeled: Catalog, output: Output) -
 
 
 def _predict_and_estimate_nz(
-    job: Job, unlabeled: Catalog, output: Output, fit_identity: str
-) -> NzSummary:
-    """Write `pz.zarr` and `nz.zarr` from the saved model, and return the summary of N(z).
+    job: Job, stored: WholeModel, unlabeled: Catalog, output: Output, fit_identity: str
+) -> tuple[ResultReader, NzSummary]:
+    """Write `pz.zarr` and `nz.zarr` from the saved model. Return one, and the other's summary.
 
     The sums that N(z) needs are gathered while predicting, so the densities are not read again.
     """
-    stored = load_whole_model(output.path / "model")
     _, unlabeled_columns = stored.columns
     # A fit that was redone may differ by rounding, and must not share a result with the first.
     identity = fingerprint(fit_identity, stored.fingerprint)
@@ -203,15 +205,29 @@ def _predict_and_estimate_nz(
         # The densities then survive only in those sums, so other bins need a new prediction.
         identity = fingerprint(identity, vars(job.nz))
 
-    if not is_intact(output.path / "pz.zarr", identity, job.executor):
+    if is_intact(output.path / "pz.zarr", identity, job.executor):
+        result = ResultReader.open(output.path / "pz.zarr")
+    else:
         catalog = stage(job, unlabeled, output.work / "unlabeled.zarr")
         catalog = replace(catalog, columns=unlabeled_columns)
         with output.stage("pz.zarr", "result", identity) as result_output:
             write_prediction(job, stored, catalog, result_output, gatherer)
+        result = ResultReader.just_written(result_output.path, result_output.manifest)
 
-    result = ResultReader.open(output.path / "pz.zarr")
     with output.stage("nz.zarr", "nz", fingerprint(identity, vars(job.nz))) as nz_output:
-        return write_nz(nz_plan, gatherer, result, nz_output, job.executor)
+        return result, write_nz(nz_plan, gatherer, result, nz_output, job.executor)
+
+
+def _finish_run(output: Output, executor: Executor) -> None:
+    """Mark a run complete, if nothing was lost from its stores while they were being read.
+
+    The workers check that, since a result may have 100,000 files.
+    """
+    with resumable_if_damaged():
+        check_entries(output.path, output.manifest, executor)
+    entries = [output.path / name for name in RUN_ENTRIES]
+    sizes = {entry.name: entry.stat().st_size if entry.is_file() else None for entry in entries}
+    output.finish(sizes=sizes)
 
 
 def open_pair(

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from cdesb_dask.errors import InputError
-from cdesb_dask.numerics.executor import Executor
+from cdesb_dask.numerics.executor import SERIAL, Executor
 from cdesb_dask.stores.disk import FILE_SECONDS, read_receipt, whole_file
 
 FORMAT_VERSION = 3
@@ -100,7 +100,7 @@ def find_manifest(folder: Path) -> Manifest | None:
     )
 
 
-def require_manifest(folder: Path, kind: str) -> Manifest:
+def require_manifest(folder: Path, kind: str, executor: Executor = SERIAL) -> Manifest:
     """Return the manifest of a complete, undamaged store of this kind."""
     manifest = find_manifest(folder)
     if not folder.exists():
@@ -110,21 +110,28 @@ def require_manifest(folder: Path, kind: str) -> Manifest:
     if manifest is None or manifest.kind != kind:
         actual = "not a cdesb store" if manifest is None else f"a {manifest.kind}"
         raise InputError(f"{folder} is {actual}, where a {kind} is needed. Check the path.")
-    check_entries(folder, manifest)
+    check_entries(folder, manifest, executor)
     return manifest
 
 
-def check_entries(folder: Path, manifest: Manifest) -> None:
+def check_entries(folder: Path, manifest: Manifest, executor: Executor = SERIAL) -> None:
     """Refuse a store, or one inside it, that has lost a file or a part of one. No data is read."""
+    sized = [name for name, size in manifest.entries.items() if size is not None]
+    actual = dict(zip(sized, executor.map(_entry_bytes, folder, sized), strict=True))
     for name, size in manifest.entries.items():
         entry = folder / name
         if size is not None:
-            if (actual := stored_bytes(entry)) != size:
-                raise damaged(folder, f"'{name}' has {actual:,} bytes and should have {size:,}")
+            if actual[name] != size:
+                cause = f"'{name}' has {actual[name]:,} bytes and should have {size:,}"
+                raise damaged(folder, cause)
         elif inner := find_manifest(entry):
-            require_manifest(entry, inner.kind)
+            require_manifest(entry, inner.kind, executor)
         elif not entry.is_file():
             raise damaged(folder, f"'{name}' is missing")
+
+
+def _entry_bytes(folder: Path, name: str) -> int:
+    return stored_bytes(folder / name)
 
 
 def is_intact(folder: Path, job: str, executor: Executor) -> bool:

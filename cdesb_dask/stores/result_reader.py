@@ -1,6 +1,6 @@
 """Rows of a result, read with Zarr alone, so that workers need not import xarray."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,10 @@ from cdesb_dask.stores.shards import choose_shard_rows
 
 @dataclass(frozen=True)
 class ResultReader(Result):
-    """A result of ours, or any Zarr group with `pdf` (galaxy, z) and `z`, which has no manifest."""
+    """A result of ours, or any Zarr group with `pdf` (galaxy, z) and `z`, which has no manifest.
+
+    manifest: what `check_whole` compares the files with, if anything.
+    """
 
     path: Path
     is_mixture: bool
@@ -34,7 +37,7 @@ class ResultReader(Result):
     def open(path: Path, checked: Manifest | None = None) -> "ResultReader":
         """Open a result, or raise `InputError`. No densities are read.
 
-        `checked` is its manifest, if `require_manifest` has just returned that.
+        `checked` is its manifest, if its files have just been checked or written.
         """
         is_ours = not path.exists() or find_manifest(path) or is_unfinished(path, None)
         manifest = (checked or require_manifest(path, "result")) if is_ours else None
@@ -73,6 +76,14 @@ class ResultReader(Result):
             is_mixture=is_mixture,
             manifest=manifest,
         )
+
+    @staticmethod
+    def just_written(path: Path, manifest: Manifest) -> "ResultReader":
+        """Open a result that this job has finished, and check none of its files, now or later.
+
+        The job must check them itself before it ends, since a lost file reads as fill values.
+        """
+        return replace(ResultReader.open(path, manifest), manifest=None)
 
     @property
     def paths(self) -> list[Path]:

@@ -67,7 +67,7 @@ def jobs(small_job, quick):
     small, rows = small_job, {"chunk_rows": 300}
     plain, quickly = Job.of(groups.RunOptions, rows), Job.of(groups.RunOptions, rows | quick)
 
-    def report(job, folder, nz):
+    def report(folder, evidence, executor):
         for name in ("summary.json", "report.html"):
             (folder / name).write_text("a stand-in")
 
@@ -176,6 +176,8 @@ def test_an_ingest_that_stopped_while_moving_its_store_resumes(jobs, undisturbed
         ("fit", ".cdesb-work/unlabeled.zarr/id/c.0", ".cdesb-work/labeled.zarr/mag_u/c.1"),
         ("simulate", "truth.zarr/id/c.0", "labeled.zarr/id/c.0"),
         ("run", "pz.zarr/pdf/c.0.0", "model/fit.json"),
+        ("run", "nz.zarr/id/c.0", "pz.zarr/id/c.2"),
+        ("run", "nz.zarr/id/c.0", "pz.zarr/flag/c.1"),
     ],
 )
 def test_a_loss_during_a_job_stops_it_short_of_complete(

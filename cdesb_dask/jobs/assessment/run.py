@@ -7,7 +7,6 @@ only the sums. Both go through `_evidence`.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from cdesb_dask.jobs.predict import ModelPredictor, ResultPlan
 from cdesb_dask.numerics.executor import READING_SECONDS, Executor, block_seconds
 from cdesb_dask.numerics.flags import Split, flag_counts
 from cdesb_dask.options.settings import NzSettings
-from cdesb_dask.stores.models import WholeModel, load_whole_model
+from cdesb_dask.stores.models import WholeModel
 from cdesb_dask.stores.result_reader import ResultReader
 from cdesb_dask.stores.result_rows import Piece
 from cdesb_dask.tomography.bins import BinSums
@@ -41,11 +40,14 @@ Pieces = Callable[[slice], Iterator[Piece]]  # yields a range of a result's rows
 _COUNTED = ("flag", "weight", "magnitude", "template_share")
 
 
-def summarize_run(folder: Path, nz: NzSummary, executor: Executor) -> RunEvidence:
-    """Return the evidence of the run in `folder`, whose other stages are finished."""
-    model = load_whole_model(folder / "model")
-    labeled = ResultReader.open(folder / "labeled.zarr")
-    catalog = ResultReader.open(folder / "pz.zarr")
+def summarize_run(
+    model: WholeModel,
+    labeled: ResultReader,
+    catalog: ResultReader,
+    nz: NzSummary,
+    executor: Executor,
+) -> RunEvidence:
+    """Return the evidence of a run, from the results of its two catalogues."""
     shared = catalog, Cells.of_grounds(model.record["grounds"])
 
     def count() -> tuple[CatalogSums, NzSummary]:
