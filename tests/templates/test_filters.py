@@ -5,8 +5,8 @@ import pytest
 
 from cdesb_dask.catalogs.columns.bands import wavelength
 from cdesb_dask.errors import InputError
-from cdesb_dask.templates import filters
-from cdesb_dask.templates.filters import Filter, choose_filters
+from cdesb_dask.templates.filters import Filter, choose_filters, instruments
+from cdesb_dask.templates.filters.curves import shipped_files
 
 # A triangle from 4000 to 5600 Å, which peaks at 0.5.
 GRID = np.linspace(4000, 5600, 17)
@@ -75,7 +75,7 @@ def test_curves_lie_at_their_published_wavelengths(given, bands, published):
 
 
 def test_every_shipped_curve_is_usable():
-    for name in filters._shipped_files():
+    for name in shipped_files():
         (curve,) = choose("unknown", [name])
         assert np.all(np.diff(curve.wavelength) > 0), name
         assert curve.transmission.min() >= 0, name
@@ -83,8 +83,8 @@ def test_every_shipped_curve_is_usable():
 
 
 def test_every_instrument_has_filters():
-    for instrument in (*filters._INSTRUMENTS, *filters._SYNONYMS.values()):
-        assert filters._filters_of(instrument), instrument
+    for instrument in (*instruments.INSTRUMENTS, *instruments.SYNONYMS.values()):
+        assert instruments.filters_of(instrument), instrument
 
 
 def test_a_band_of_unknown_wavelength_has_no_nominal_curve():
