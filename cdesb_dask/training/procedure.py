@@ -31,16 +31,18 @@ from cdesb_dask.options.parsing import defaults
 from cdesb_dask.options.settings import FitSettings
 from cdesb_dask.photometry.features import FeatureMap
 from cdesb_dask.photometry.measurements import Kind, Photometry
-from cdesb_dask.record import SplitSizes, TrainingRecord
+from cdesb_dask.record import TrainingRecord
 from cdesb_dask.templates.filters import Filter
-from cdesb_dask.tomography.calibrators import QUANTILE_LEVELS, Calibrators
+from cdesb_dask.tomography.calibrators import QUANTILE_LEVELS
 from cdesb_dask.training import default, paper
-from cdesb_dask.training.distillation.student import Distilled, distill
+from cdesb_dask.training.distillation.student import distill
 from cdesb_dask.training.importance import input_importance
 from cdesb_dask.training.imputation import Imputation, ImputedTrainingSet, impute_training_set
+from cdesb_dask.training.kept_samples import as_calibrators, plotted_samples
 from cdesb_dask.training.pools import MIN_ROWS, FurtherImputations, Pool, Streams, Unlabeled
 from cdesb_dask.training.probing import PROBED_ROWS, probe
 from cdesb_dask.training.recipe import Recipe
+from cdesb_dask.training.recording import training_record
 from cdesb_dask.training.selection import Densities
 from cdesb_dask.training.templates import (
     Reach,
@@ -50,7 +52,7 @@ from cdesb_dask.training.templates import (
     fit_templates,
     widened_grid,
 )
-from cdesb_dask.training.trainer import DensitySummaries, Trainer
+from cdesb_dask.training.trainer import Trainer
 from cdesb_dask.training.weighting import Weigher, Weighting
 from cdesb_dask.weights import WEIGHT_ESTIMATORS
 from cdesb_dask.weights.domain import Domain
@@ -62,7 +64,6 @@ Result = TypeVar("Result")
 _COVERAGE_ROWS = 30_000  # of the survey, to find where labeled galaxies are lacking
 _POPULATION_ROWS = 4096  # of the survey, for its mean density
 _DISTILLATION_ROWS = 50_000  # labeled ones, about which the distillation sample is drawn
-_PLOTTED_ROWS = 20_000  # of each sample, for the report's figures of covariate shift
 
 
 @dataclass(frozen=True)
@@ -231,9 +232,9 @@ def fit_model(
     by_fold = {fold: replace(model, density=fit) for fold, fit in densities.by_fold.items()}
 
     # 9. Keep the galaxies that the report and N(z) will need.
-    samples = _plotted_samples(features, labeled, unlabeled.sample)
+    samples = plotted_samples(features, labeled, unlabeled.sample)
     halves = weigher.predict_halves(weight_halves, tested)
-    calibrators = _calibrators(tested, summaries, halves, features, training_set.field, n_trained)
+    calibrators = as_calibrators(tested, summaries, halves, features, training_set.field, n_trained)
     samples |= calibrators[domain.covers(tested.x, tested.weight)].as_samples()
     if settings.bootstrap:
         tested_fit = densities.by_fold[0]
@@ -252,7 +253,7 @@ def fit_model(
 
     # 11. Measure how much each band matters, and record how the model was chosen.
     importance = input_importance(model, survey.photometry, executor)
-    record = _record(
+    record = training_record(
         features, weighting, unlabeled, densities, float(is_covered.mean()), distilled, importance
     )
     covered = unlabeled.sample[np.flatnonzero(is_covered)]
@@ -390,96 +391,6 @@ def _summed_pdf(ensemble: Stack, x: np.ndarray) -> np.ndarray:
     return ensemble.pdf(x).sum(axis=0, keepdims=True)
 
 
-def _plotted_samples(features: FeatureMap, labeled: Pool, survey: Pool) -> dict[str, np.ndarray]:
-    return {
-        "labeled_features": features.in_units(labeled.x[:_PLOTTED_ROWS]),
-        "labeled_weight": labeled.weight[:_PLOTTED_ROWS],
-        "unlabeled_features": features.in_units(survey.x[:_PLOTTED_ROWS]),
-    }
-
-
-def _calibrators(
-    tested: Pool,
-    summaries: DensitySummaries,
-    halves: np.ndarray,
-    features: FeatureMap,
-    field: np.ndarray,
-    n_trained: int,
-) -> Calibrators:
-    """Return the held-out galaxies as N(z) takes them; `halves` is their (n, 2) weights.
-
-    Those that were imputed more than `n_trained` times must not count for more than the others.
-    """
-    is_in_subsample = np.isin(tested.rows, tested.rows[tested.imputation >= n_trained])
-    share = np.where(is_in_subsample, n_trained / (1 + int(tested.imputation.max())), 1)
-    return Calibrators(
-        galaxy=tested.rows,
-        draw=tested.imputation,
-        redshift=tested.redshift,
-        z_mean=summaries.z_mean.astype(np.float32),
-        z_std=summaries.z_std.astype(np.float32),
-        quantiles=summaries.quantiles.astype(np.float16),
-        magnitude=features.in_units(tested.x)[:, 0],
-        weight=(share * tested.weight).astype(np.float32),
-        halves=(share[:, None] * halves).astype(np.float32),
-        field=field[tested.rows],
-    )
-
-
 def _rows_to_distill(imputation: Imputation, seed: int) -> Photometry:
     order = np.argsort(row_uniform(seed, "distil", imputation.members))
     return imputation.photometry[order[:_DISTILLATION_ROWS]]
-
-
-def _record(
-    features: FeatureMap,
-    weighting: Weighting,
-    unlabeled: Unlabeled,
-    densities: Densities,
-    covered_share: float,
-    distilled: Distilled | None,
-    importance: dict[str, float],
-) -> TrainingRecord:
-    notes = [*weighting.notes, *_edge_notes(weighting, densities)]
-    if distilled:
-        notes += distilled.notes
-    record: TrainingRecord = {
-        **densities.record,
-        "recalibrated": densities.final.recalibration is not None,
-        "cross_fitted": len(densities.held_out) == len(weighting.labeled),
-        "risk_share": covered_share,
-        "features": features.names,
-        "weights": {"chosen": weighting.estimator.name, "candidates": weighting.candidates},
-        "splits": {
-            "labeled": _split_sizes(weighting.labeled),
-            "unlabeled": _split_sizes(unlabeled.sample),
-        },
-        "notes": notes,
-    }
-    if distilled:
-        record["student"] = distilled.record
-    record["input_importance"] = importance
-    return record
-
-
-def _split_sizes(pool: Pool) -> SplitSizes:
-    return {
-        "train": int((pool.split == Split.TRAIN).sum()),
-        "validation": int((pool.split == Split.VALIDATION).sum()),
-        "test": int((pool.split == Split.TEST).sum()),
-    }
-
-
-def _edge_notes(weighting: Weighting, densities: Densities) -> list[str]:
-    """Warn of each tuned value that a limit of its range may have held back."""
-    chosen_weights = {
-        name: candidate
-        for name, candidate in weighting.candidates.items()
-        if name == weighting.estimator.name
-    }
-    return [
-        f"The best {parameter} of {name}, {curve['best']:.4g}, is at the edge of its range."
-        for name, estimator in (chosen_weights | densities.record["estimators"]).items()
-        for parameter, curve in estimator.get("curves", {}).items()
-        if curve["at_edge"]
-    ]
