@@ -86,7 +86,7 @@ def demo(out: Out = Path("demo"), **options: Any) -> None:
 def run(labeled: Labeled, unlabeled: Unlabeled, out: Out, **options: Any) -> None:
     """Fit a model, predict every unlabeled galaxy, and write a report."""
     with _verbs(options) as verbs:
-        verbs.run(labeled, unlabeled, out, **options)
+        verbs.write_run(labeled, unlabeled, out, **options)
     _print_run(out)
 
 
@@ -333,7 +333,10 @@ def _print_run(folder: Path) -> None:
 
 
 def _print_report(folder: Path) -> None:
-    tables.print_paths(*(folder / name for name in _info(folder)["contents"]))
+    from cdesb_dask.stores.manifest import find_manifest
+
+    if manifest := find_manifest(folder):  # the job has just checked its files
+        tables.print_paths(*(folder / name for name in manifest.entries))
     _print_verdict(folder)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cdesb_dask.diagnostics import inputs
-from cdesb_dask.diagnostics.sums import Moments, effective_size
+from cdesb_dask.diagnostics.sums import Moments, effective_size, two_sample_ks
 from cdesb_dask.errors import InputError
 
 
@@ -140,9 +140,5 @@ def _imbalance(values: np.ndarray, weights: np.ndarray, target: np.ndarray) -> I
         return Imbalance(np.nan, np.nan)
     difference = np.average(values, weights=weights) - target.mean()
     standardised = difference / target.std() if np.ptp(target) else np.nan
-
-    # The difference of the two CDFs steps up at each labeled value, and down at each unlabeled one.
-    _, rank = np.unique(np.concatenate([values, target]), return_inverse=True)
-    steps = np.concatenate([weights / weights.sum(), np.full(len(target), -1 / len(target))])
-    distance = np.abs(np.cumsum(np.bincount(rank, steps))).max()
-    return Imbalance(float(standardised), float(distance))
+    distance = two_sample_ks(values, weights, target, np.ones(len(target)))
+    return Imbalance(float(standardised), distance)

@@ -75,6 +75,16 @@ def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(values[order[lower]] + values[order[upper]]) / 2
 
 
+def two_sample_ks(
+    first: np.ndarray, first_weights: np.ndarray, second: np.ndarray, second_weights: np.ndarray
+) -> float:
+    """Return the largest difference between the weighted CDFs of (n,) and of (k,) values."""
+    # The difference steps up at each value of the first, and down at each of the second.
+    _, rank = np.unique(np.concatenate([first, second]), return_inverse=True)
+    steps = [first_weights / first_weights.sum(), -second_weights / second_weights.sum()]
+    return float(np.abs(np.cumsum(np.bincount(rank, np.concatenate(steps)))).max())
+
+
 def bin_index(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return the (n,) bins [low, high), from 0. A value below them all, or not finite, gets -1."""
     return np.where(np.isfinite(values), np.searchsorted(edges, values, side="right"), 0) - 1

@@ -13,4 +13,6 @@ equations. The other modules are the steps:
     selection.py    combining density estimators, and choosing among them
     distillation/   replacing the fitted model by one small network
     importance.py   how much each band matters
+    kept_samples.py the galaxies that the report and N(z) will need
+    recording.py    the record of how the model was chosen
 """

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import kolmogi
 
 from cdesb_dask.diagnostics.groups import FALSE_ALARM_RATE
-from cdesb_dask.diagnostics.sums import effective_size
+from cdesb_dask.diagnostics.sums import effective_size, two_sample_ks
 from cdesb_dask.labels.redshifts import Labels
 from cdesb_dask.labels.success import SuccessRate
 from cdesb_dask.model import Model
@@ -108,7 +108,6 @@ def _distance_beyond_chance(
 
     They are compared with each other, since the quick priors are not calibrated. All are (n,).
     """
-    steps = shares * (first / shares[first].sum() - second / shares[second].sum())
-    distance = np.abs(np.cumsum(steps[np.argsort(pit, kind="stable")])).max()
+    distance = two_sample_ks(pit[first], shares[first], pit[second], shares[second])
     inverse_size = 1 / effective_size(shares[first]) + 1 / effective_size(shares[second])
     return max(distance - kolmogi(FALSE_ALARM_RATE) * inverse_size**0.5, 0)
