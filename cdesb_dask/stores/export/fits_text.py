@@ -15,7 +15,8 @@ _MAX_NAME_LENGTH = 68  # what one card holds; the standard forbids continuing a 
 # The standard advises letters, digits and underscores. Stores also have these four signs, as in
 # g-r and mag[0], which it allows.
 _UNFIT_FOR_NAME = re.compile(r"[^\w\[\]+-]", re.ASCII)
-_UNESCAPED = string.punctuation.replace("%", " ")
+# In a header, astropy can take ' for the end of a value, and & for the sign that it continues.
+_UNESCAPED = " " + re.sub("[%'&]", "", string.punctuation)
 
 
 def is_storable(text: str) -> bool:

@@ -15,6 +15,7 @@ from cdesb_dask.stores.export.fits_text import column_names, escaped
 
 TEXT = ["plain", "", "100%41", " lead", "Boötes", "tab\t", "two\nlines", "end ", "nul\0", "\x7f"]
 NAMES = ["a" * 80, "a" * 81, "größe", "gr__e", "it's", "PDF", "Flag", "Ra", "ra", "g-r", "mag[0]"]
+NAMES += ["a' / b", "b" * 80 + "&"]
 
 
 def result(n_rows=2, **columns):
