@@ -44,6 +44,7 @@ _TASKS_PER_THREAD = 4
 _MIN_WAVE = 32  # also what an adaptive cluster sees before it has any workers
 _SUM_WAVE = 2048  # tasks in one tree of additions
 _SCHEDULER_SECONDS = 0.003  # s above, as scripts/benchmarks/scale.py measures it
+_PROGRESS_SECONDS = 0.25  # between two looks at which tasks of a sum are done
 _FAN_IN = 16  # results that one node of that tree adds up
 
 
@@ -165,17 +166,23 @@ class DaskExecutor(Executor):
         level = submit(bundles)
         # A result is let go once its task is done, so that it lives only until it has been added.
         unfinished = dict(zip(level, map(len, bundles), strict=True))
-        for future in level:
-            future.add_done_callback(lambda done: advance(unfinished.pop(done, 0)))
         try:
             while len(level) > 1:
                 branches = [level[branch] for branch in row_blocks(len(level), _FAN_IN)]
                 level = self.client.map(_add_all, branches, pure=False, priority=1)
                 del branches
-            return level[0].result()
+            # A callback for every task would cost the driver more than all its other work on it.
+            is_summed = threading.Event()
+            level[0].add_done_callback(lambda _: is_summed.set())
+            while not level[0].done():
+                is_summed.wait(_PROGRESS_SECONDS)
+                advance(sum(map(unfinished.pop, [task for task in unfinished if task.done()])))
+            total = level[0].result()
+            advance(sum(unfinished.values()))
+            return total
         except BaseException:
             # Cancelling would trip the scheduler over the sums in between, which nobody holds.
-            for future in (*level, *unfinished.copy()):
+            for future in (*level, *unfinished):
                 future.release()
             raise
 
