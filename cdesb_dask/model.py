@@ -21,7 +21,9 @@ from cdesb_dask.weights.domain import Domain
 _EDGE_WIDTH = 0.02
 _EDGE_MASS = 0.02
 # Steps that hold only a few numbers for each galaxy take larger batches than those with densities.
+# Both sizes are chosen for speed alone.
 _BATCH_ROWS = 8 * BLOCK_ROWS
+_DENSITY_ROWS = 2 * BLOCK_ROWS
 
 
 @dataclass(frozen=True)
@@ -101,10 +103,10 @@ class Model:
             x[is_usable] = self.features.transform(photometry[is_usable])
         features = np.ascontiguousarray(x[:, : self.features.n_features])
 
-        edge_weights = self._edge_weights()
+        edges = self._edges()
         # Densities that are not kept pass through this one array, a block at a time.
-        scratch = np.empty((min(BLOCK_ROWS, len(x)), len(self.z)), np.float32)
-        for rows in row_blocks(len(x), BLOCK_ROWS):
+        scratch = np.empty((min(_DENSITY_ROWS, len(x)), len(self.z)), np.float32)
+        for rows in row_blocks(len(x), _DENSITY_ROWS):
             pdf = result["pdf"][rows] if "pdf" in result else scratch[: rows.stop - rows.start]
             if self.student:
                 draw_mixtures(gaussians[..., rows], self.z, out=pdf)
@@ -115,7 +117,7 @@ class Model:
                 if is_incomplete.any():
                     pdf[is_incomplete] = self._marginal_pdf(photometry[rows][is_incomplete])
             weight[rows] = self.weight_scale * self.weights.predict(features[rows])
-            is_cut_off = pdf @ edge_weights > _EDGE_MASS
+            is_cut_off = sum(pdf[:, nodes] @ weights for nodes, weights in edges) > _EDGE_MASS
             flag[rows][is_cut_off] |= np.uint8(Flag.GRID_EDGE)
             if gap := self.density.gap:
                 magnitude = x[rows, 0] * self.features.scale[0] + self.features.center[0]
@@ -139,11 +141,12 @@ class Model:
             means.append(pdfs.reshape(n_imputations, n_rows, -1).mean(axis=0))
         return np.vstack(means)
 
-    def _edge_weights(self) -> np.ndarray:
-        """Return (m,) weights that integrate over the grid's ends; z = 0 cuts nothing off."""
+    def _edges(self) -> list[tuple[slice, np.ndarray]]:
+        """Return the nodes at each end of the grid, and their weights. z = 0 cuts nothing off."""
         z = self.z
         margin = _EDGE_WIDTH * np.ptp(z)
-        near_edge = z >= z[-1] - margin
+        ends = [slice(np.searchsorted(z, z[-1] - margin), None)]
         if z[0] > 0:
-            near_edge |= z <= z[0] + margin
-        return (trapezoid_weights(z) * near_edge).astype(np.float32)
+            ends.append(slice(np.searchsorted(z, z[0] + margin, side="right")))
+        weights = trapezoid_weights(z).astype(np.float32)
+        return [(nodes, weights[nodes]) for nodes in ends]

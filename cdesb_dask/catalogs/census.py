@@ -14,7 +14,7 @@ import numpy as np
 from cdesb_dask.catalogs.columns import Columns, id_warnings
 from cdesb_dask.catalogs.tables import Table
 from cdesb_dask.numerics.sampling import row_uniform
-from cdesb_dask.photometry.features import usable_rows
+from cdesb_dask.photometry.features import incomplete_rows, usable_rows
 from cdesb_dask.record import CatalogRecord
 
 # Both sample sizes are judgements that bound the memory. They decide warnings, and no result.
@@ -73,7 +73,7 @@ class Census:
         batch = table.read(names, rows.start, rows.stop)
         photometry = columns.photometry(batch)
         # Only the rows with a gap can be unusable, and they are usually few.
-        incomplete = photometry[np.flatnonzero(~np.isfinite(photometry.values.sum(axis=1)))]
+        incomplete = photometry[incomplete_rows(photometry)]
         n_unusable = int((~usable_rows(incomplete)).sum())
 
         draws = row_uniform(0, "blanks", np.arange(rows.start, rows.stop))

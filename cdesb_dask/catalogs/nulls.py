@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cdesb_dask.catalogs.tables import Table
-from cdesb_dask.catalogs.tables.text.numbers import NULLS
+from cdesb_dask.catalogs.tables.values import NULLS
 from cdesb_dask.errors import InputError
 
 Decoder = Callable[[np.ndarray], np.ndarray]

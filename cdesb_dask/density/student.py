@@ -14,7 +14,7 @@ from cdesb_dask.numerics.executor import row_blocks
 from cdesb_dask.photometry.features import FeatureMap
 from cdesb_dask.photometry.measurements import Photometry
 
-_BLOCK_ROWS = 1024  # few enough that a network's activations stay in the processor's cache
+_BLOCK_ROWS = 2048  # few enough that a network's activations stay in the processor's cache
 
 
 @dataclass(frozen=True)

@@ -179,7 +179,7 @@ class ResultPlan:
             variables[name] = Variable(dtypes[column], {"column_name": column})
         return variables | dict(self.extra)
 
-    @property
+    @cached_property
     def kept(self) -> dict[str, str]:
         return kept_names(self.catalog.columns, self.storage, self.extra)
 

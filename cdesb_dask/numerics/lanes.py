@@ -21,6 +21,7 @@ N_LANES = 8
 TRANSPOSED_COLUMNS = 4  # half a vector, within which processors shuffle fastest
 
 Lanes: TypeAlias = Any  # for the annotations of kernels, which only numba can check
+_intrinsic: Callable[..., Callable[..., Any]] = intrinsic  # callers leave out the first argument
 
 
 class _LanesType(types.Type):
@@ -38,7 +39,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(number, N_LANES))
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, array: Any, start: Any) -> Any:
     """Return the lanes at a flat index of a C-contiguous array."""
 
@@ -48,7 +49,7 @@ def load(typing: Any, array: Any, start: Any) -> Any:
     return (_LanesType(array.dtype)(array, types.intp), emit) if array.layout == "C" else None
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
     """Write lanes at a flat index of a C-contiguous array."""
 
@@ -59,7 +60,7 @@ def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
     return (signature, emit) if array.layout == "C" and array.mutable else None
 
 
-@intrinsic
+@_intrinsic
 def spread(typing: Any, number: Any) -> Any:
     """Return lanes that all hold one number."""
 
@@ -69,7 +70,7 @@ def spread(typing: Any, number: Any) -> Any:
     return _LanesType(number)(number), emit
 
 
-@intrinsic
+@_intrinsic
 def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """Return `np.where(left < right, then, otherwise)`, where all four are lanes."""
 
@@ -79,7 +80,7 @@ def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> An
     return left(left, left, left, left), emit
 
 
-@intrinsic
+@_intrinsic
 def transpose_into(typing: Any, tile: Any, array: Any, row: Any, column: Any) -> Any:
     """Do `tile[column : column + 4] = array[row : row + 8, column : column + 4].T`.
 
@@ -156,7 +157,7 @@ def _overload(operation: Any, *functions: Callable[..., Any]) -> None:
 def _lane_by_lane(instruction: Callable[[Any, Any, Any], Any]) -> Any:
     """Return the intrinsic for `instruction(builder, a, b)`. A number is spread first."""
 
-    @intrinsic
+    @_intrinsic
     def operation(typing: Any, left: Any, right: Any) -> Any:
         lanes = left if isinstance(left, _LanesType) else right
 
@@ -170,7 +171,7 @@ def _lane_by_lane(instruction: Callable[[Any, Any, Any], Any]) -> Any:
     return operation
 
 
-@intrinsic
+@_intrinsic
 def _one_lane(typing: Any, lanes: Any, lane: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.extract_element(*arguments)

@@ -53,12 +53,17 @@ def usable_rows(photometry: Photometry) -> np.ndarray:
     return np.isfinite(photometry.values).sum(axis=1) >= needed
 
 
+def incomplete_rows(photometry: Photometry) -> np.ndarray:
+    """Return the numbers of the rows in which a band is not detected or not observed."""
+    # Flat indices find them fastest, since NumPy is slow along short rows.
+    n_bands = photometry.values.shape[1]
+    return np.unique(np.flatnonzero(~np.isfinite(photometry.values)) // n_bands)
+
+
 def photometry_flags(photometry: Photometry) -> np.ndarray:
     """Return the (n,) uint8 flag bits that the measurements alone decide."""
     flags = np.zeros(len(photometry), np.uint8)
-    # Most rows are complete, so only the others are examined. Flat indices find them fastest.
-    n_bands = photometry.values.shape[1]
-    rows = np.unique(np.flatnonzero(~np.isfinite(photometry.values)) // n_bands)
+    rows = incomplete_rows(photometry)  # most rows are complete, so only the others are examined
     incomplete = photometry[rows]
     flags[rows[incomplete.not_detected.any(axis=1)]] |= np.uint8(Flag.NOT_DETECTED)
     flags[rows[incomplete.not_observed.any(axis=1)]] |= np.uint8(Flag.NOT_OBSERVED)
@@ -292,8 +297,9 @@ class FeatureMap:
 
     def _arranged(self, imputed: np.ndarray, photometry: Photometry) -> np.ndarray:
         """Turn complete (imputations, n, d) measurements into the columns of the inputs."""
-        indicators = _missing_indicators(photometry)[:, self.indicated]
-        indicators = np.tile(indicators, (len(imputed), 1, 1))
+        indicators = np.zeros((len(imputed), len(photometry), self.indicated.sum()), bool)
+        if self.indicated.any():
+            indicators[:] = _missing_indicators(photometry)[:, self.indicated]
         if self.kind == "feature":
             return np.concatenate([imputed, indicators], axis=2, dtype=np.float32)
 

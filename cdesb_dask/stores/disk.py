@@ -16,7 +16,7 @@ from typing import BinaryIO
 import google_crc32c
 
 FILE_SECONDS = 1e-3  # roughly what it takes to open, and to read or sync, a small file
-_SYNCED_BYTES = 8 << 20  # a judgement: a disk takes this much in about the time that a sync costs
+_SYNCED_BYTES = 1 << 20  # a judgement: a disk takes this much in about the time that a sync costs
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NUMPY_SHORT_WRITE = re.compile(r"\d+ requested and \d+ written|Not enough free space")
 

@@ -77,7 +77,9 @@ class ClassifierWeights(WeightEstimator):
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        hidden = np.maximum(arcsinh(x) @ self.hidden_ + self.hidden_bias_, 0)
+        hidden = arcsinh(x) @ self.hidden_
+        hidden += self.hidden_bias_
+        np.maximum(hidden, 0, out=hidden)
         return np.exp(np.minimum(hidden @ self.output_ + self.offset_, _MAX_LOG_WEIGHT))
 
     def search(self, n_labeled: int) -> dict[str, Axis]:

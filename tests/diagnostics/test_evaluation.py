@@ -8,7 +8,7 @@ from scipy import stats
 
 from cdesb_dask.diagnostics import evaluate, score_galaxies
 from cdesb_dask.diagnostics.evaluation import ScoreSums
-from cdesb_dask.diagnostics.sums import weighted_median
+from cdesb_dask.diagnostics.sums import two_sample_ks, weighted_median
 from cdesb_dask.errors import InputError
 
 
@@ -99,3 +99,11 @@ def test_weightless_blocks_add_up_but_cannot_be_evaluated(labeled):
     assert (nothing + ScoreSums.of(labeled.scores[:1])).evaluate().effective_size == 1
     with pytest.raises(InputError, match="nothing to assess"):
         nothing.evaluate()
+
+
+@given(st.integers(0, 10_000))
+def test_the_two_sample_distance_is_that_of_repeated_values_also_with_ties(seed):
+    first, first_counts, second, second_counts = np.random.default_rng(seed).integers(1, 6, (4, 12))
+    repeated = first.repeat(first_counts), second.repeat(second_counts)
+    distance = two_sample_ks(first, 0.1 * first_counts, second, 3.0 * second_counts)
+    assert distance == pytest.approx(stats.ks_2samp(*repeated, method="asymp").statistic)

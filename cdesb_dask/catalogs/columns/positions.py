@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cdesb_dask.catalogs.columns.lookup import Lookup
 from cdesb_dask.catalogs.columns.names import angle_unit, position_pairs, unit_in_name
@@ -96,6 +95,8 @@ def _as_numbers(values: np.ndarray) -> np.ndarray:
     """Return (n,) float64 values. Text is read as sexagesimal, such as -02:30:15.1."""
     if values.dtype.kind != "O":
         return values.astype(float)
+    import pyarrow.compute as pc  # slow to import, and few catalogues need it
+
     parts = pc.extract_regex(pa.array(values, pa.string()), _SEXAGESIMAL)
     whole, minutes, seconds = (
         pc.struct_field(parts, name).cast(pa.float64()).to_numpy(zero_copy_only=False)

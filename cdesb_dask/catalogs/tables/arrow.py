@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cdesb_dask.catalogs.tables.part import Part
 from cdesb_dask.catalogs.tables.values import FLOAT, TEXT
@@ -43,6 +42,8 @@ def numpy_dtype(kind: pa.DataType) -> np.dtype | None:
 
 def list_length(column: pa.Array | pa.ChunkedArray) -> int | None:
     """Return the length of the lists in `column`, or None unless they all have the same."""
+    import pyarrow.compute as pc  # slow to import, and few catalogues need it
+
     lengths = pc.unique(pc.list_value_length(unwrapped(column)).drop_null())
     return lengths[0].as_py() if len(lengths) == 1 else None
 

@@ -5,14 +5,13 @@ import importlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, Union, cast
 
 from cdesb_dask.catalogs.tables.files import binary_format, digest, reading
 from cdesb_dask.catalogs.tables.part import Part, listed
 from cdesb_dask.catalogs.tables.partitioned import add_partition_columns, check_complete
 from cdesb_dask.catalogs.tables.sources import find_files
 from cdesb_dask.catalogs.tables.table import Table
-from cdesb_dask.catalogs.tables.text import TextPart, open_text, scan_text
 from cdesb_dask.errors import InputError
 from cdesb_dask.numerics.executor import SERIAL, Executor
 
@@ -21,6 +20,8 @@ if TYPE_CHECKING:
     import pandas
     import pyarrow
     import xarray
+
+    from cdesb_dask.catalogs.tables.text import TextPart
 
 Source: TypeAlias = Union[
     str,
@@ -73,7 +74,10 @@ def _open(source: Source, executor: Executor, table_name: str | None) -> Table:
     opener = executor if len(listing.files) > 1 else SERIAL
     parts = opener.map(_open_part, table_name, listing.files, "Opening files", _OPENING_SECONDS)
     notes = listing.notes
-    scan_text([part for part in parts if isinstance(part, TextPart)], executor)
+    if unscanned := [part for part in parts if part.needs_scan]:
+        from cdesb_dask.catalogs.tables.text import scan_text
+
+        scan_text(cast("list[TextPart]", unscanned), executor)
     if table_name is not None and not any(part.is_chosen for part in parts):
         notes.append(f"{name} holds a single table, so --table {table_name} does not apply to it.")
     for catalogue in listing.hats:
@@ -90,11 +94,9 @@ def _open(source: Source, executor: Executor, table_name: str | None) -> Table:
 
 def _open_part(wanted: str | None, path: Path) -> Part:
     with reading(path):
-        module = "zarr_group" if path.is_dir() else binary_format(path)
-        if module is None:
-            part = open_text(path, wanted)
-        else:
-            part = importlib.import_module(f"{__package__}.{module}").open_part(path, wanted)
+        # Each format's libraries are imported only if a file needs them.
+        module = "zarr_group" if path.is_dir() else binary_format(path) or "text"
+        part = importlib.import_module(f"{__package__}.{module}").open_part(path, wanted)
     if part.is_chosen:
         part.fingerprint = digest(part.fingerprint, wanted)
     return part

@@ -36,11 +36,13 @@ class Part(abc.ABC):
     is_addressable: whether a task can read any range of a few columns about as fast as from a copy.
     is_chosen: whether --table picked this table in its file.
     may_be_partition: whether the format keeps columns in the names of folders.
+    needs_scan: whether its rows and columns are known only after `text.scan_text`.
     """
 
     is_addressable = False
     is_chosen = False
     may_be_partition = False
+    needs_scan = False
 
     def __init__(self, path: Path | None, name: str = "") -> None:
         self.path = path

@@ -9,6 +9,8 @@ from cdesb_dask.errors import InputError
 TEXT = np.dtype(object)
 FLOAT = np.dtype(np.float64)
 LARGEST_EXACT_FLOAT = 2**53
+# How text spells a missing value, in lower case.
+NULLS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "...", "\\n", "<na>")
 
 
 def plain_dtype(dtype: np.dtype) -> np.dtype | None:

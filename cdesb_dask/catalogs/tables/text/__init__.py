@@ -4,6 +4,6 @@
 `cells` splits the rows, `numbers` settles each column's type, and `delimited` puts these together.
 """
 
-from cdesb_dask.catalogs.tables.text.delimited import TextPart, open_text, scan_text
+from cdesb_dask.catalogs.tables.text.delimited import TextPart, open_part, scan_text
 
-__all__ = ["TextPart", "open_text", "scan_text"]
+__all__ = ["TextPart", "open_part", "scan_text"]

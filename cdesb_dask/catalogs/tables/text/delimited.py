@@ -35,7 +35,7 @@ _REMARKS = {
 }
 
 
-def open_text(path: Path, wanted: str | None) -> Part:
+def open_part(path: Path, wanted: str | None) -> Part:
     file = TextFile.detect(path)
     head = next(file.blocks(), "")
     if "\0" in head[:4096]:
@@ -91,6 +91,8 @@ class _Scan:
 
 class TextPart(Part):
     """A delimited text file. It has no rows or columns until `scan_text` has been through it."""
+
+    needs_scan = True
 
     def __init__(self, file: TextFile, layout: Layout) -> None:
         super().__init__(file.path)

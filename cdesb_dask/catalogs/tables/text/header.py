@@ -16,7 +16,8 @@ from cdesb_dask.catalogs.tables.text.lines import (
     is_comment,
     with_whole_rows,
 )
-from cdesb_dask.catalogs.tables.text.numbers import NULLS, NUMBER
+from cdesb_dask.catalogs.tables.text.numbers import NUMBER
+from cdesb_dask.catalogs.tables.values import NULLS
 from cdesb_dask.errors import InputError
 
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)

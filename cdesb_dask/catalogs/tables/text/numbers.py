@@ -8,9 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cdesb_dask.catalogs.tables.arrow import to_numpy
-from cdesb_dask.catalogs.tables.values import FLOAT, LARGEST_EXACT_FLOAT, TEXT
+from cdesb_dask.catalogs.tables.values import FLOAT, LARGEST_EXACT_FLOAT, NULLS, TEXT
 
-NULLS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "...", "\\n", "<na>")
 NUMBER = r"[-+−]?(?:(?:\d+(?:[.,]\d+)?|[.,]\d+|\d+\.)(?:[eEdD][-+−]?\d+)?|(?i:inf|infinity))"
 _GROUPED = r"^[-+]?(?:[1-9]\d{0,2}(?:[.,]\d{3})*|0)$"
 
