@@ -35,7 +35,8 @@ With each calibrator's influence ψᵢ = wᵢ (rᵢ - Δ), and x² for the outer
     beyond_grid      (what those galaxies would add)²       and some of them beyond the grid
 
 The widths also allow for outliers that the calibrators lack. The correction Δ + D is shrunk towards
-0 as far as it is noise. Realisations are Gaussian draws of the moments, each turned into a curve.
+0 as far as it is noise. Realisations are draws of the moments, Gaussian but for a log-normal
+width, each turned into a curve.
 
 The files
 ---------

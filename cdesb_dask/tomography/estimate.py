@@ -35,6 +35,7 @@ _UNMENDED_DIFFERENCE = 0.5
 # The height of the broad floor under a borrowed shape, times the bin's width. It lets the curve
 # reach redshifts that no calibrator's density does. A judgement.
 _BORROWED_FLOOR = 0.02
+_LEAST_VARIANCE = 0.01  # of a corrected curve, over the stacked one's; a numerical guard
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,9 @@ def estimate(
     for position, (sample, residuals) in enumerate(zip(occupied, bins, strict=True)):
         basis = residuals.basis
         correction = corrections[position]
-        curves = basis.curves(np.vstack([correction, correction + errors[:, position]]))
+        own = slice(position * N_MOMENTS, (position + 1) * N_MOMENTS)
+        drawn = _realizable(basis, correction, errors[:, position], covariance[own, own])
+        curves = basis.curves(np.vstack([correction, drawn]))
         stacked[sample] = basis.stacked
         best[sample] = curves[0]
         realizations[:, sample] = curves[1:]
@@ -216,6 +219,29 @@ def _shrink(
     variance[:, 2:] *= kept[:, 2:]
     scale = np.sqrt(variance / measured).ravel()
     return kept * corrections, covariance * np.outer(scale, scale)
+
+
+def _realizable(
+    basis: MomentBasis, correction: np.ndarray, errors: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """Return one bin's `correction` plus its (r, moments) Gaussian errors, as curves can have them.
+
+    The error of a width can be as large as the width. A Gaussian draw may then ask for a negative
+    variance, or for a much narrower curve with the same cosines, and only spikes come near to that.
+    So the variance is drawn as a log-normal one, and the cosines follow it as they would if free.
+    """
+    variance = max(1 + correction[1] - correction[0] ** 2, _LEAST_VARIANCE)
+    error = np.sqrt(covariance[1, 1])
+    log_error = np.sqrt(np.log1p((error / variance) ** 2))
+    widening = variance * np.expm1(log_error * errors[:, 1] / error)
+
+    drawn = correction + errors
+    drawn[:, 1] = correction[1] + widening + drawn[:, 0] ** 2 - correction[0] ** 2
+    widened = correction[:2] + np.outer(widening, [0, 1])
+    following = basis.completed(widened) - basis.completed(correction[None, :2])
+    # That takes the place of the part of their errors that follows the error of u² linearly.
+    drawn[:, 2:] += following[:, 2:] - np.outer(errors[:, 1], covariance[1, 2:] / error**2)
+    return drawn
 
 
 def _gaussian_draws(covariance: np.ndarray, n_draws: int, seed: int) -> np.ndarray:

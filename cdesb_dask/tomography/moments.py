@@ -67,7 +67,10 @@ class MomentBasis:
     @property
     def outlier(self) -> np.ndarray:
         """(moments,) what a galaxy adds if it is a catastrophic outlier, on either side."""
-        return np.eye(N_MOMENTS)[1] * (_OUTLIER_ERROR * (1 + self.mean) / self.width) ** 2
+        # On a short grid it can be off by no more than a redshift that is drawn at random.
+        at_random = np.sqrt(np.mean((self.z - self.mean) ** 2))
+        error = min(_OUTLIER_ERROR * (1 + self.mean), at_random)
+        return np.eye(N_MOMENTS)[1] * (error / self.width) ** 2
 
     def at(self, redshift: np.ndarray) -> np.ndarray:
         """Return t(z), (n, moments), at (n,) redshifts."""
@@ -87,13 +90,18 @@ class MomentBasis:
         return self.at(calibrators.redshift) - np.column_stack([first_two, cosines])
 
     def curves(self, corrections: np.ndarray) -> np.ndarray:
-        """Return (k, m) curves whose moments exceed the stacked N(z)'s by (k, moments) amounts."""
+        """Return (k, m) curves whose first j moments exceed the stacked ones by (k, j) amounts."""
         # A constant function leads the basis, with a correction of 0, to keep the area at 1.
-        basis = np.column_stack([np.ones(len(self.z)), self.at(self.z)])
+        basis = np.column_stack([np.ones(len(self.z)), self.at(self.z)[:, : corrections.shape[1]]])
         targets = self.mass @ basis + np.column_stack([np.zeros(len(corrections)), corrections])
 
-        multipliers = _Dual(basis, self.mass).minima(targets)
+        multipliers = _Dual(basis, self.mass, _RIDGE[: basis.shape[1]]).minima(targets)
         return grid.normalize(self.stacked * _factors(multipliers @ basis.T), self.z)
+
+    def completed(self, first_two: np.ndarray) -> np.ndarray:
+        """Return the (k, moments) corrections that (k, 2) bring about, if the cosines are free."""
+        masses = self.curves(first_two) * grid.trapezoid_weights(self.z)
+        return (masses - self.mass) @ self.at(self.z)
 
     def _cosines(self, redshift: np.ndarray) -> np.ndarray:
         cumulative = np.cumsum(self.mass) - self.mass / 2
@@ -107,10 +115,14 @@ def _factors(linear: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Dual:
-    """The convex function that the multipliers minimise, for an (m, b) basis and (m,) mass."""
+    """The convex function that the multipliers minimise, for an (m, b) basis and (m,) mass.
+
+    ridge: (b,) the penalties on the multipliers.
+    """
 
     basis: np.ndarray
     mass: np.ndarray
+    ridge: np.ndarray
 
     def minima(self, targets: np.ndarray) -> np.ndarray:
         """Return the (k, b) multipliers for (k, b) moments, by Newton's method with halved steps.
@@ -124,10 +136,10 @@ class _Dual:
         for _ in range(_MOST_STEPS):
             start, wanted = multipliers[unsolved], targets[unsolved]
             factors = _factors(start @ self.basis.T)
-            gradients = (self.mass * factors) @ self.basis + _RIDGE * start - wanted
+            gradients = (self.mass * factors) @ self.basis + self.ridge * start - wanted
             mass_above_floor = self.mass * (factors > _LEAST_FACTOR)
             hessians = (mass_above_floor @ products).reshape(-1, n_functions, n_functions)
-            steps = np.linalg.solve(hessians + np.diag(_RIDGE), gradients[..., None])[..., 0]
+            steps = np.linalg.solve(hessians + np.diag(self.ridge), gradients[..., None])[..., 0]
             multipliers[unsolved] = self._descend(start, steps, wanted)
             unsolved = unsolved[np.abs(gradients).max(axis=1) > _TOLERANCE]
             if not len(unsolved):
@@ -149,4 +161,4 @@ class _Dual:
         linear = multipliers @ self.basis.T
         factors = _factors(linear)
         integrals = (factors * (1 + linear - factors / 2)) @ self.mass
-        return integrals + np.vecdot(multipliers, _RIDGE * multipliers / 2 - targets)
+        return integrals + np.vecdot(multipliers, self.ridge * multipliers / 2 - targets)

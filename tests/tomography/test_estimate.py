@@ -100,6 +100,21 @@ def test_the_realisations_have_the_analytic_error_and_copies_count_once():
         assert nz.variances[SOURCES.index("corrections")] == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_realisations_of_a_very_uncertain_width_are_curves_and_not_spikes(seed):
+    random = np.random.default_rng(seed)
+    z_mean = random.uniform(0.95, 1.05, 5000)
+    labeled = calibrators(z_mean[:100], z_mean[:100] + WIDTH * random.normal(size=100))
+    _, nz = estimated(labeled, z_mean, 200)
+    curves = nz.realizations[:, 0]
+    widths = np.sqrt(np.trapezoid(curves * Z**2, Z) - means(curves) ** 2)
+    assert widths.std() > 0.25 * WIDTH
+    # A curve with one peak rises and falls by twice its height. Over ten seeds the median is 2.5 to
+    # 3.0 times, since the cosines have errors too. Plain Gaussian draws of the width give over 4.2.
+    wiggles = np.abs(np.diff(curves)).sum(axis=1) / curves.max(axis=1)
+    assert np.median(wiggles) < 3.6
+
+
 def test_a_correction_that_moves_every_label_correlates_the_bins():
     random = np.random.default_rng(2)
     z_mean, redshift = galaxies(random, 2000)
