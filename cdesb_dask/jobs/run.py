@@ -45,7 +45,7 @@ from cdesb_dask.numerics.executor import Executor
 from cdesb_dask.options.columns import ColumnSettings
 from cdesb_dask.options.settings import FitSettings
 from cdesb_dask.stores.catalogs import check_rows, remembered_columns
-from cdesb_dask.stores.manifest import check_entries, fingerprint, is_intact
+from cdesb_dask.stores.manifest import DamagedStoreError, check_entries, fingerprint, is_intact
 from cdesb_dask.stores.models import WholeModel, load_whole_model, save_model
 from cdesb_dask.stores.output import Output, resumable_if_damaged
 from cdesb_dask.stores.result_reader import ResultReader
@@ -212,9 +212,12 @@ def _predict_and_estimate_nz(
         catalog = replace(catalog, columns=unlabeled_columns)
         with output.stage("pz.zarr", "result", identity) as result_output:
             write_prediction(job, stored, catalog, result_output, gatherer)
-        result = ResultReader.just_written(result_output.path, result_output.manifest)
+        result = ResultReader.open(result_output.path, result_output.manifest)
 
-    with output.stage("nz.zarr", "nz", fingerprint(identity, vars(job.nz))) as nz_output:
+    with (
+        output.stage("nz.zarr", "nz", fingerprint(identity, vars(job.nz))) as nz_output,
+        resumable_if_damaged(DamagedStoreError),
+    ):
         return result, write_nz(nz_plan, gatherer, result, nz_output, job.executor)
 
 

@@ -162,8 +162,12 @@ def is_unfinished(folder: Path, manifest: Manifest | None) -> bool:
     return (folder / WORK_FOLDER).is_dir() if manifest is None else not manifest.complete
 
 
-def damaged(folder: Path, cause: str) -> InputError:
-    return InputError(
+class DamagedStoreError(InputError):
+    """A finished store has lost a file, or a part of one."""
+
+
+def damaged(folder: Path, cause: str) -> DamagedStoreError:
+    return DamagedStoreError(
         f"{folder} is damaged: {cause}. Restore it from a copy, or remove it and write it again."
     )
 

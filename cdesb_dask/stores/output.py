@@ -108,11 +108,11 @@ class Output:
 
 
 @contextmanager
-def resumable_if_damaged() -> Iterator[None]:
+def resumable_if_damaged(damage: type[InputError] = InputError) -> Iterator[None]:
     """Report damage to this job's own files as lost data, which repeating the command mends."""
     try:
         yield
-    except InputError as error:
+    except damage as error:
         cause, _, _remedy = str(error).rpartition(". ")
         raise LostDataError(cause) from None
 

@@ -1,6 +1,6 @@
 """Rows of a result, read with Zarr alone, so that workers need not import xarray."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from cdesb_dask.catalogs.tables.values import plain_dtype
 from cdesb_dask.catalogs.tables.zarr_codecs import CheckedStore
 from cdesb_dask.density.gaussians import MIXTURE, draw_mixtures
 from cdesb_dask.errors import InputError
+from cdesb_dask.numerics.executor import Executor
 from cdesb_dask.stores.manifest import (
     Manifest,
     check_entries,
@@ -77,21 +78,13 @@ class ResultReader(Result):
             manifest=manifest,
         )
 
-    @staticmethod
-    def just_written(path: Path, manifest: Manifest) -> "ResultReader":
-        """Open a result that this job has finished, and check none of its files, now or later.
-
-        The job must check them itself before it ends, since a lost file reads as fill values.
-        """
-        return replace(ResultReader.open(path, manifest), manifest=None)
-
     @property
     def paths(self) -> list[Path]:
         return [self.path]
 
-    def check_whole(self) -> None:
+    def check_whole(self, executor: Executor) -> None:
         if self.manifest:
-            check_entries(self.path, self.manifest)
+            check_entries(self.path, self.manifest, executor)
 
     def pdf(self, rows: slice | np.ndarray) -> np.ndarray:
         if not self.is_mixture:

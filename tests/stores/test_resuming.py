@@ -198,6 +198,27 @@ def test_a_loss_during_a_job_stops_it_short_of_complete(
     assert contents(tmp_path) == contents(undisturbed / verb)
 
 
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_nz_keeps_nothing_that_it_read_from_a_lost_shard(
+    jobs, undisturbed, tmp_path, monkeypatch, is_killed
+):
+    record = Journal.add
+
+    def record_and_lose(*arguments):
+        record(*arguments)
+        if (tmp_path / "nz.zarr/id/c.0").exists():
+            (tmp_path / "pz.zarr/id/c.2").unlink(missing_ok=True)
+        if is_killed and (tmp_path / "nz.zarr/id/c.2").exists():
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises((LostDataError, KeyboardInterrupt)):
+        patch.setattr(Journal, "add", record_and_lose)
+        jobs["run"](tmp_path)
+    assert cdesb_dask.info(tmp_path / "nz.zarr")["status"] == "unfinished"
+    jobs["run"](tmp_path)
+    assert contents(tmp_path) == contents(undisturbed / "run")
+
+
 @pytest.mark.parametrize(
     ("verb", "file", "spoil"),
     [

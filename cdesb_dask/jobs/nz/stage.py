@@ -66,8 +66,14 @@ def write_nz(
     store = ShardedStore(
         output, variables, result.n_rows, result.shard_rows, estimated.arrays, **details
     )
-    store.write(executor, _write, (gatherer, result), store.pending(executor), "", seconds)
-    result.check_whole()  # a shard deleted meanwhile would have been read as empty
+    # None is kept from an earlier attempt, which may have read a lost shard of the result as empty.
+    store.forget()
+    store.write(executor, _write, (gatherer, result), store.shards, "", seconds)
+    try:
+        result.check_whole(executor)
+    except InputError:
+        gatherer.forget()
+        raise
     store.finish(executor, version=__version__, inputs=result.inputs, **details)
     return estimated.summary
 
