@@ -110,7 +110,8 @@ def _place_on_line(
             widths[component, row] = np.float32(32**-0.5) / width
             areas[component, row] /= step * width * np.float32(np.sqrt(2 * np.pi))
             firsts[component, row] = np.int32(first + np.float32(coarse_start if is_wide else 0))
-            lengths[component, row] = np.int32(np.ceil((last - first) / np.float32(N_LANES)))
+            span = last - first if last > first else zero  # NaN must not become a length
+            lengths[component, row] = np.int32(np.ceil(span / np.float32(N_LANES)))
     return means, widths, areas, firsts, lengths
 
 

@@ -20,6 +20,8 @@ _SUMMARY_LEVELS = np.array([0.158655, 0.5, 0.841345])  # a normal CDF at -1, 0 a
 # 1,024 densities of 301 nodes are 1.2 MB, which stays in the cache from one step to the next.
 BLOCK_ROWS = 1024
 LEAST_AREA = 1e-30  # less cannot be normalised in float32
+# A running sum in float32 over more nodes would lose the faint tails. A judgement.
+_MOST_FLOAT32_NODES = 1024
 # `regrid` integrates with this many steps to a cell. A judgement: more would change little.
 _STEPS_PER_CELL = 16
 
@@ -93,6 +95,8 @@ def summarize(pdf: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
 
 def _described(pdf: np.ndarray, z: np.ndarray, levels: np.ndarray) -> np.ndarray:
     z = np.asarray(z, np.float64)
+    if len(z) > _MOST_FLOAT32_NODES:
+        pdf = np.asarray(pdf, np.float64)
     weights = trapezoid_weights(z).astype(pdf.dtype)
     return describe(np.ascontiguousarray(pdf), z, weights, np.asarray(levels, np.float64))
 

@@ -8,6 +8,7 @@ use of numba's internals.
 
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import sys
@@ -30,7 +31,7 @@ from cdesb_dask.numerics import lanes
 from cdesb_dask.version import __version__
 
 # A kernel does not name the operators of lanes that it uses, so their whole module counts.
-_LANES_VERSION = hashlib.sha256(Path(lanes.__file__).read_bytes()).hexdigest()
+_LANES_VERSION = hashlib.sha256(inspect.getsource(lanes).encode()).hexdigest()
 _VERSIONS = (__version__, sys.version, numba.__version__, np.__version__, _LANES_VERSION)
 _PACKAGE = __name__.partition(".")[0]
 _CHECKSUM_BYTES = hashlib.sha256().digest_size

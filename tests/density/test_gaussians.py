@@ -32,3 +32,12 @@ def test_mixtures_are_normalised_and_written_only_to_their_rows(n_nodes):
     draw_mixtures(np.array([shares, means, widths]), z, out=pdf[1:6])
     np.testing.assert_allclose(pdf[1:6], exact, atol=1e-4 * exact.max())
     assert (pdf[[0, 6]] == -1).all()
+
+
+@pytest.mark.parametrize("spoilt", [np.nan, np.inf, -np.inf, 1e30, 0])
+@pytest.mark.parametrize("part", [1, 2], ids=["mean", "width"])
+def test_a_spoilt_gaussian_leaves_the_other_rows_alone(part, spoilt):
+    z, gaussians = np.linspace(0, 1, 61), np.full((3, 2, 3), 0.2, "f4")
+    before = draw_mixtures(gaussians, z)
+    gaussians[part, 0, 1] = spoilt
+    np.testing.assert_array_equal(draw_mixtures(gaussians, z)[::2], before[::2])

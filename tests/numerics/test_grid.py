@@ -60,6 +60,12 @@ def test_every_row_gets_its_own_summaries_wherever_the_tiles_end(n_nodes, dtype)
             np.testing.assert_allclose(below, stats.norm.cdf(sigmas), atol=1e-5)
 
 
+def test_a_fine_grid_keeps_a_faint_tail():
+    z = np.linspace(0, 3, 10_001)
+    pdf = (0.9997 * stats.norm.pdf(z, 0.3, 0.02) + 0.0001).astype("f4")
+    assert grid.quantiles(pdf[None], z, [0.9999])[0, 0] == pytest.approx(2, abs=0.01)
+
+
 def test_a_spoilt_row_leaves_the_summaries_of_its_neighbours_alone():
     z = np.linspace(0, 1, 21)
     pdf = grid.normalize(np.random.default_rng(0).random((8, 21), np.float32), z)
