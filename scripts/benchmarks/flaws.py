@@ -3,7 +3,7 @@
     flaws.py WORK_DIR [--seeds 0,1,2] [--uncorrected] [SCENARIO ...]
 
 The plain scenarios, the real surveys, and those of $CDESB_DATA/bench/hard.py and subtle.py are each
-run with their own options. A seed takes about 20 minutes on two cores. Those of more_flaws.py are
+run with their own options. A seed takes about 15 minutes on two cores. Those of more_flaws.py are
 run if they are named. With --uncorrected, the corrections are turned off. Runs are kept in
 WORK_DIR, and not repeated.
 """
@@ -28,6 +28,7 @@ from scipy.integrate import cumulative_trapezoid
 from cdesb_dask import trusted
 
 LSST_BINS = "0,0.32,0.47,0.61,0.78,2.5"
+QUANTILES = 0.16, 0.5, 0.84  # of N(z)
 CORRECTIONS = "--second-redshift", "--secure", "--failed"
 TOLERATED_DISTANCE, LEAST_COVERAGE, SMALL_DISTANCE = 0.05, 0.9, 0.02
 
@@ -98,13 +99,16 @@ def bin_errors(run: Run) -> pd.DataFrame:
     """Return, for each bin, the misses of its mean and its width, and their stated errors."""
     nz = xr.open_zarr(run.out / "nz.zarr").load()
     truth = pd.read_parquet(run.data / "truth.parquet")["redshift"]
-    true = (
-        truth.groupby(nz["bin_index"].values).agg(["mean", "std"]).reindex(range(nz.sizes["bin"]))
-    )
+    by_bin, bins = truth.groupby(nz["bin_index"].values), range(nz.sizes["bin"])
+    true = by_bin.agg(["mean", "std"]).reindex(bins)
 
     def moments(curves: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
         mean, square = ((curves * nz["z"] ** power).integrate("z").values for power in (1, 2))
         return mean, np.sqrt(square - mean**2)
+
+    def quantiles(curves: xr.DataArray, level: float) -> np.ndarray:
+        cdf = curves.cumulative_integrate("z").values
+        return np.apply_along_axis(lambda row: np.interp(level, row, nz["z"].values), -1, cdf)
 
     (mean, width), (means, widths) = moments(nz["nz"]), moments(nz["realizations"])
     plain = json.loads((run.out / "summary.json").read_text())["nz"]["bins"]
@@ -116,6 +120,9 @@ def bin_errors(run: Run) -> pd.DataFrame:
         "one_plus_z": 1 + true["mean"],
         "stacked": np.array([entry["stacked"]["mean"] for entry in plain], float) - true["mean"],
     }
+    for level in QUANTILES:
+        miss = quantiles(nz["nz"], level) - by_bin.quantile(level).reindex(bins)
+        errors[f"pull at {level}"] = miss / quantiles(nz["realizations"], level).std(axis=0, ddof=1)
     return pd.DataFrame(errors).dropna()
 
 
@@ -179,6 +186,10 @@ def print_pulls(runs: Runs) -> None:
                 f"{rms(table['width_miss'] / table['width_error']):.2f}",
                 f"{rms(table['width_miss']):.4f}",
             ]
+        )
+    for level in QUANTILES:
+        print(
+            f"The {level:.0%} quantiles have an RMS pull of {rms(table[f'pull at {level}']):.2f}."
         )
 
 
