@@ -174,8 +174,7 @@ class DaskExecutor(Executor):
             # A callback for every task would cost the driver more than all its other work on it.
             is_summed = threading.Event()
             level[0].add_done_callback(lambda _: is_summed.set())
-            while not level[0].done():
-                is_summed.wait(_PROGRESS_SECONDS)
+            while not (level[0].done() or is_summed.wait(_PROGRESS_SECONDS)):
                 advance(sum(map(unfinished.pop, [task for task in unfinished if task.done()])))
             total = level[0].result()
             advance(sum(unfinished.values()))
