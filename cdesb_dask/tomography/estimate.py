@@ -236,7 +236,8 @@ def _realizable(
     widening = variance * np.expm1(log_error * errors[:, 1] / error)
 
     drawn = correction + errors
-    drawn[:, 1] = correction[1] + widening + drawn[:, 0] ** 2 - correction[0] ** 2
+    # The error of u² already holds the part that is linear in the mean's.
+    drawn[:, 1] = correction[1] + widening + errors[:, 0] ** 2
     widened = correction[:2] + np.outer(widening, [0, 1])
     following = basis.completed(widened) - basis.completed(correction[None, :2])
     # That takes the place of the part of their errors that follows the error of u² linearly.

@@ -9,8 +9,9 @@ from scipy import stats
 from cdesb_dask.numerics.flags import Flag
 from cdesb_dask.tomography.bins import REASONS, Binning
 from cdesb_dask.tomography.calibrators import QUANTILE_LEVELS, Calibrators
-from cdesb_dask.tomography.estimate import SOURCES, estimate
+from cdesb_dask.tomography.estimate import SOURCES, _realizable, estimate
 from cdesb_dask.tomography.fields import find_fields
+from cdesb_dask.tomography.moments import N_MOMENTS, MomentBasis
 from cdesb_dask.tomography.probes import Probes
 
 Z, EDGES, WIDTH = np.linspace(0, 2, 101), (0.5, 0.9, 1.5), 0.08
@@ -53,6 +54,10 @@ def estimated(labeled, z_mean, n_realizations=2):
 
 def means(curves):
     return np.trapezoid(curves * Z, Z)
+
+
+def variances(curves):
+    return np.trapezoid(curves * Z**2, Z) - means(curves) ** 2
 
 
 def pulls(make_labeled, n_surveys=60, seed=0):
@@ -107,12 +112,37 @@ def test_realisations_of_a_very_uncertain_width_are_curves_and_not_spikes(seed):
     labeled = calibrators(z_mean[:100], z_mean[:100] + WIDTH * random.normal(size=100))
     _, nz = estimated(labeled, z_mean, 200)
     curves = nz.realizations[:, 0]
-    widths = np.sqrt(np.trapezoid(curves * Z**2, Z) - means(curves) ** 2)
+    widths = np.sqrt(variances(curves))
     assert widths.std() > 0.25 * WIDTH
     # A curve with one peak rises and falls by twice its height. Over ten seeds the median is 2.5 to
     # 3.0 times, since the cosines have errors too. Plain Gaussian draws of the width give over 4.2.
     wiggles = np.abs(np.diff(curves)).sum(axis=1) / curves.max(axis=1)
     assert np.median(wiggles) < 3.6
+
+
+def test_a_pure_shift_leaves_the_errors_of_mean_and_width_uncorrelated():
+    random = np.random.default_rng(0)
+    z_mean = random.uniform(0.95, 1.25, 2000)
+    labeled = calibrators(z_mean, z_mean + 0.1 + WIDTH * random.normal(size=2000))
+    curves = estimated(labeled, z_mean, 1000)[1].realizations[:, 0]
+    # Chance gives ± 0.04. Counting the mean's error in the width as well gives 0.3.
+    assert abs(np.corrcoef(means(curves), variances(curves))[0, 1]) < 0.15
+
+
+def test_a_very_uncertain_variance_is_drawn_log_normally_about_the_best():
+    basis = MomentBasis(Z, stats.norm.pdf(Z, 1, WIDTH))
+    covariance = np.diag([0, 1.0, *[0] * (N_MOMENTS - 2)])
+    errors = np.outer([-2, 0, 2], covariance[1])
+    drawn = _realizable(basis, np.zeros(N_MOMENTS), errors, covariance)
+    expected = stats.lognorm(np.sqrt(np.log(2))).ppf(stats.norm.cdf([-2, 0, 2]))
+    np.testing.assert_allclose(1 + drawn[:, 1], expected)
+
+
+@pytest.mark.parametrize(("z_max", "error"), [(1, 12**-0.5), (6, 0.3 * 1.5)])
+def test_an_unseen_outlier_is_off_by_no_more_than_a_random_redshift(z_max, error):
+    z = np.linspace(0, z_max, 601)
+    basis = MomentBasis(z, stats.norm.pdf(z, 0.5, WIDTH))
+    assert WIDTH * np.sqrt(basis.outlier[1]) == pytest.approx(error, rel=0.01)
 
 
 def test_a_correction_that_moves_every_label_correlates_the_bins():
