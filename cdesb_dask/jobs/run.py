@@ -97,10 +97,11 @@ def run(
                 save_model(model_output, _whole_model(fitted, catalogs))
         output.begin(RUN_ENTRIES)
         stored = load_whole_model(output.path / "model")
-        result, nz_summary = _predict_and_estimate_nz(job, stored, unlabeled, output, identity)
-        held_out = ResultReader.open(output.path / "labeled.zarr")
-        evidence = summarize_run(stored, held_out, result, nz_summary, job.executor)
-        report(output.path, evidence, job.executor)
+        with resumable_if_damaged(DamagedStoreError):
+            result, nz_summary = _predict_and_estimate_nz(job, stored, unlabeled, output, identity)
+            held_out = ResultReader.open(output.path / "labeled.zarr")
+            evidence = summarize_run(stored, held_out, result, nz_summary, job.executor)
+            report(output.path, evidence, job.executor)
         _finish_run(output, job.executor)
 
 
@@ -214,10 +215,7 @@ def _predict_and_estimate_nz(
             write_prediction(job, stored, catalog, result_output, gatherer)
         result = ResultReader.open(result_output.path, result_output.manifest)
 
-    with (
-        output.stage("nz.zarr", "nz", fingerprint(identity, vars(job.nz))) as nz_output,
-        resumable_if_damaged(DamagedStoreError),
-    ):
+    with output.stage("nz.zarr", "nz", fingerprint(identity, vars(job.nz))) as nz_output:
         return result, write_nz(nz_plan, gatherer, result, nz_output, job.executor)
 
 

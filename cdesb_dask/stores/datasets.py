@@ -13,7 +13,6 @@ import xarray as xr
 from cdesb_dask.catalogs.tables.values import plain_dtype
 from cdesb_dask.catalogs.tables.zarr_codecs import open_dataset
 from cdesb_dask.errors import InputError
-from cdesb_dask.numerics.executor import Executor
 from cdesb_dask.numerics.flags import Flag
 from cdesb_dask.stores.export.origin import Origin, kind_of
 from cdesb_dask.stores.result_rows import Result
@@ -110,7 +109,7 @@ class DatasetResult(Result):
     def paths(self) -> list[Path]:
         return self.origin.paths
 
-    def check_whole(self, executor: Executor) -> None:
+    def check_whole(self) -> None:
         self.origin.check_store()
 
     def pdf(self, rows: slice | np.ndarray) -> np.ndarray:

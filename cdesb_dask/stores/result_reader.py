@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.abc.buffer import Buffer
 
 from cdesb_dask.catalogs.tables.values import plain_dtype
 from cdesb_dask.catalogs.tables.zarr_codecs import CheckedStore
 from cdesb_dask.density.gaussians import MIXTURE, draw_mixtures
 from cdesb_dask.errors import InputError
-from cdesb_dask.numerics.executor import Executor
 from cdesb_dask.stores.manifest import (
     Manifest,
-    check_entries,
+    damaged,
     find_manifest,
     is_unfinished,
     require_manifest,
@@ -23,16 +23,25 @@ from cdesb_dask.stores.result_rows import Result
 from cdesb_dask.stores.shards import choose_shard_rows
 
 
+class _OurArray(CheckedStore):
+    """The folder of an array that we wrote, and that therefore has a file for every shard.
+
+    Zarr would read a lost file as fill values, which a job might keep and resume from.
+    """
+
+    def _checked(self, key: str, content: Buffer | None) -> Buffer | None:
+        if content is None and key.startswith("c."):
+            raise damaged(self.root.parent, f"'{self.root.name}/{key}' is missing")
+        return super()._checked(key, content)
+
+
 @dataclass(frozen=True)
 class ResultReader(Result):
-    """A result of ours, or any Zarr group with `pdf` (galaxy, z) and `z`, which has no manifest.
-
-    manifest: what `check_whole` compares the files with, if anything.
-    """
+    """A result of ours, or any Zarr group with `pdf` (galaxy, z) and `z`, which has no manifest."""
 
     path: Path
     is_mixture: bool
-    manifest: Manifest | None
+    is_ours: bool
 
     @staticmethod
     def open(path: Path, checked: Manifest | None = None) -> "ResultReader":
@@ -40,7 +49,7 @@ class ResultReader(Result):
 
         `checked` is its manifest, if its files have just been checked or written.
         """
-        is_ours = not path.exists() or find_manifest(path) or is_unfinished(path, None)
+        is_ours = not path.exists() or bool(find_manifest(path)) or is_unfinished(path, None)
         manifest = (checked or require_manifest(path, "result")) if is_ours else None
         details = manifest.details if manifest else {}
         arrays = _arrays(path)
@@ -75,32 +84,25 @@ class ResultReader(Result):
             identity=manifest.job if manifest else "",
             path=path.absolute(),
             is_mixture=is_mixture,
-            manifest=manifest,
+            is_ours=is_ours,
         )
 
     @property
     def paths(self) -> list[Path]:
         return [self.path]
 
-    def check_whole(self, executor: Executor) -> None:
-        if self.manifest:
-            check_entries(self.path, self.manifest, executor)
-
     def pdf(self, rows: slice | np.ndarray) -> np.ndarray:
         if not self.is_mixture:
             return self._array("pdf").oindex[rows]
         gaussians = np.array([self._array(name).oindex[rows].T for name in MIXTURE], np.float32)
-        # A missing shard reads as NaN, and must not pass for a density.
-        lost = np.isnan(gaussians).any(axis=(0, 1))
-        pdf = draw_mixtures(np.nan_to_num(gaussians, nan=1), self.z)
-        pdf[lost] = np.nan
-        return pdf
+        return draw_mixtures(gaussians, self.z)
 
     def _stored_column(self, name: str, rows: slice) -> np.ndarray:
         return self._array(name)[rows]
 
     def _array(self, name: str) -> Any:
-        return zarr.open_array(CheckedStore(self.path / name), mode="r")
+        store = _OurArray if self.is_ours else CheckedStore
+        return zarr.open_array(store(self.path / name), mode="r")
 
 
 def _arrays(path: Path) -> dict[str, Any]:

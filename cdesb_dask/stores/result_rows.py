@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cdesb_dask.catalogs.tables.values import as_dtype
-from cdesb_dask.numerics.executor import Executor, row_blocks
+from cdesb_dask.numerics.executor import row_blocks
 
 Piece = dict[str, np.ndarray]  # some rows of a result's variables, by name
 
@@ -66,8 +66,8 @@ class Result(abc.ABC):
                 piece["pdf"] = self.pdf(slice(rows.start + block.start, rows.start + block.stop))
             yield piece
 
-    def check_whole(self, executor: Executor) -> None:  # noqa: B027
-        """Raise `InputError` if any of it has been lost since it was opened."""
+    def check_whole(self) -> None:  # noqa: B027
+        """Raise `InputError` if rows that were read may have been those of a lost file."""
 
     @abc.abstractmethod
     def pdf(self, rows: slice | np.ndarray) -> np.ndarray:

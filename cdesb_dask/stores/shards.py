@@ -176,11 +176,6 @@ class ShardedStore:
             log.warning("Finished shards of %s that are lost or damaged: %d. Redoing.", path, lost)
         return [shard for shard in self.shards if shard.start not in done]
 
-    def forget(self) -> None:
-        """Count no shard as done, so that all of `shards` can be written again."""
-        for start in self._recorded:
-            self._journal.remove(start)
-
     def write(
         self,
         executor: Executor,

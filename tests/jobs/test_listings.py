@@ -57,7 +57,7 @@ def calls(client, monkeypatch):
     return counts
 
 
-def test_a_run_adds_to_a_prediction_only_two_checks_on_the_workers(
+def test_a_run_adds_to_a_prediction_only_one_check_on_the_workers(
     small_job, quick, tmp_path, calls
 ):
     verbs.write_densities(small_job.model, small_job.unlabeled, tmp_path / "pz.zarr", **ROWS)
@@ -65,7 +65,7 @@ def test_a_run_adds_to_a_prediction_only_two_checks_on_the_workers(
     assert {who for who, _ in of_predict} == {"worker"}
     calls.clear()
     verbs.write_run(small_job.labeled, small_job.unlabeled, tmp_path / "run", **quick, **ROWS)
-    assert calls == of_predict + Counter({("worker", "list"): 2, ("worker", "stat"): 2 * N_SHARDS})
+    assert calls == of_predict + Counter({("worker", "list"): 1, ("worker", "stat"): N_SHARDS})
 
     calls.clear()
     cdesb_dask.open_result(tmp_path / "run" / "pz.zarr")

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,13 @@ import cdesb_dask
 from cdesb_dask.errors import InputError
 from cdesb_dask.jobs import ingest, predict, run, simulate
 from cdesb_dask.jobs.job import Job
+from cdesb_dask.jobs.nz.stage import nz
 from cdesb_dask.options import groups
 from cdesb_dask.stores.disk import LostDataError, explaining_full_disk
 from cdesb_dask.stores.journal import Journal
-from cdesb_dask.stores.models import load_model
+from cdesb_dask.stores.models import load_model, load_whole_model
 from cdesb_dask.stores.output import Output
+from cdesb_dask.stores.result_reader import ResultReader
 from cdesb_dask.stores.shard_writer import ShardWriter
 from cdesb_dask.stores.shards import ShardedStore
 
@@ -198,25 +201,21 @@ def test_a_loss_during_a_job_stops_it_short_of_complete(
     assert contents(tmp_path) == contents(undisturbed / verb)
 
 
-@pytest.mark.parametrize("is_killed", [False, True])
-def test_nz_keeps_nothing_that_it_read_from_a_lost_shard(
-    jobs, undisturbed, tmp_path, monkeypatch, is_killed
+@pytest.mark.parametrize("file", ["z_mean/c.1", "pdf/c.1.0", "id/c.1"])
+def test_nz_keeps_nothing_from_a_shard_that_was_lost_for_a_while(
+    small_job, undisturbed, tmp_path, file
 ):
-    record = Journal.add
+    result = shutil.copytree(undisturbed / "predict", tmp_path / "pz.zarr")
+    model = load_whole_model(small_job.model)
+    job = partial(nz, Job.of(groups.RunOptions, {}), model, ResultReader.open(result))
+    job(tmp_path / "undisturbed")
 
-    def record_and_lose(*arguments):
-        record(*arguments)
-        if (tmp_path / "nz.zarr/id/c.0").exists():
-            (tmp_path / "pz.zarr/id/c.2").unlink(missing_ok=True)
-        if is_killed and (tmp_path / "nz.zarr/id/c.2").exists():
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises((LostDataError, KeyboardInterrupt)):
-        patch.setattr(Journal, "add", record_and_lose)
-        jobs["run"](tmp_path)
-    assert cdesb_dask.info(tmp_path / "nz.zarr")["status"] == "unfinished"
-    jobs["run"](tmp_path)
-    assert contents(tmp_path) == contents(undisturbed / "run")
+    (result / file).rename(tmp_path / "aside")
+    with pytest.raises(InputError, match=f"damaged: '{file}' is missing"):
+        job(tmp_path / "nz")
+    (tmp_path / "aside").rename(result / file)
+    job(tmp_path / "nz")
+    assert contents(tmp_path / "nz") == contents(tmp_path / "undisturbed")
 
 
 @pytest.mark.parametrize(

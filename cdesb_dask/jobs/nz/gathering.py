@@ -47,10 +47,5 @@ class Gatherer:
         pieces = result.pieces(shard, self.stacker.variables)
         return self.keep(shard, map(self.stacker.of_piece, pieces))
 
-    def forget(self) -> None:
-        """Remove all that was kept, since it may have been read from a damaged result."""
-        for file in self.scratch.glob(f"{self.job}.*.sums.npz"):
-            file.unlink(missing_ok=True)
-
     def _file(self, shard: slice) -> Path:
         return self.scratch / f"{self.job}.{shard.start}-{shard.stop}.sums.npz"

@@ -66,14 +66,8 @@ def write_nz(
     store = ShardedStore(
         output, variables, result.n_rows, result.shard_rows, estimated.arrays, **details
     )
-    # None is kept from an earlier attempt, which may have read a lost shard of the result as empty.
-    store.forget()
-    store.write(executor, _write, (gatherer, result), store.shards, "", seconds)
-    try:
-        result.check_whole(executor)
-    except InputError:
-        gatherer.forget()
-        raise
+    store.write(executor, _write, (gatherer, result), store.pending(executor), "", seconds)
+    result.check_whole()
     store.finish(executor, version=__version__, inputs=result.inputs, **details)
     return estimated.summary
 
