@@ -1,4 +1,4 @@
-"""Eight numbers at once: the processor's vectors (SIMD), as a type for use inside kernels.
+"""Several numbers at once: the processor's vectors (SIMD), as a type for use inside kernels.
 
 The compiler vectorises long loops by itself. A density's loops are only a few vectors long, and
 there its checks and remainders cost as much as the work. So the hottest kernels step through their
@@ -10,15 +10,24 @@ a function that emits LLVM's instructions. LLVM then chooses those of the proces
 """
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-N_LANES = 8
-TRANSPOSED_COLUMNS = 4  # half a vector, within which processors shuffle fastest
+# As many float32 as the processor's widest vectors hold, but at least 8.
+_FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
+N_LANES = 16 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 8
+TRANSPOSED_COLUMNS = 4  # the lanes within which processors shuffle fastest
+
+# Within each four lanes of two vectors, these interleave the first two, and the last two.
+_ZIPS = [
+    [four + half + lane for four in range(0, N_LANES, 4) for lane in (0, N_LANES, 1, N_LANES + 1)]
+    for half in (0, 2)
+]
 
 Lanes: TypeAlias = Any  # for the annotations of kernels, which only numba can check
 _intrinsic: Callable[..., Callable[..., Any]] = intrinsic  # callers leave out the first argument
@@ -29,7 +38,7 @@ class _LanesType(types.Type):
 
     def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
-        super().__init__(f"lanes of {dtype}")
+        super().__init__(f"{N_LANES} lanes of {dtype}")
 
 
 @register_model(_LanesType)
@@ -82,7 +91,7 @@ def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> An
 
 @_intrinsic
 def transpose_into(typing: Any, tile: Any, array: Any, row: Any, column: Any) -> Any:
-    """Do `tile[column : column + 4] = array[row : row + 8, column : column + 4].T`.
+    """Do `tile[column : column + 4] = array[row : row + N_LANES, column : column + 4].T`.
 
     Both are C-contiguous, and the tile has `N_LANES` columns.
     """
@@ -91,21 +100,20 @@ def transpose_into(typing: Any, tile: Any, array: Any, row: Any, column: Any) ->
         target, source, first_row, first_column = arguments
         index = first_row.type
         shape = context.make_array(array)(context, builder, source).shape
-        halves = []
+        vectors = []
         for lane in range(N_LANES):
             start = builder.mul(
                 builder.add(first_row, index(lane)), builder.extract_value(shape, 1)
             )
             start = builder.add(start, first_column)
             address = _address(context, builder, array, source, start, TRANSPOSED_COLUMNS)
-            halves.append(builder.load(address, align=1))
-        # Rows 0 to 3 go in the vectors' first halves, and rows 4 to 7 in their second. Two perfect
-        # shuffles then transpose each 4 × 4 block.
-        vectors = [_shuffled(builder, halves[k], halves[k + 4], range(N_LANES)) for k in range(4)]
-        orders = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)
+            vectors.append(builder.load(address, align=1))
+        # Rows 0 to 3 go in the first four lanes of four vectors, rows 4 to 7 in the next, and so
+        # on. Two perfect shuffles then transpose each 4 × 4 block.
+        vectors = [_joined(builder, vectors[first::4]) for first in range(4)]
         for _ in range(2):
             pairs = vectors[0::2], vectors[1::2]
-            vectors = [_shuffled(builder, a, b, order) for a, b in pairs for order in orders]
+            vectors = [_shuffled(builder, a, b, order) for a, b in pairs for order in _ZIPS]
         for number, vector in enumerate(vectors):
             start = builder.mul(builder.add(first_column, index(number)), index(N_LANES))
             builder.store(vector, _address(context, builder, tile, target, start), align=1)
@@ -123,11 +131,19 @@ def _address(
     return builder.bitcast(first, vector.as_pointer())
 
 
-def _shuffled(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
+def _shuffled(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
     """Return the lanes at these places in two vectors that are laid end to end."""
-    return builder.shuffle_vector(
-        first, second, ir.VectorType(ir.IntType(32), N_LANES)(list(order))
-    )
+    places = ir.VectorType(ir.IntType(32), len(order))(list(order))
+    return builder.shuffle_vector(first, second, places)
+
+
+def _joined(builder: Any, vectors: Sequence[Any]) -> Any:
+    """Return vectors of one length, laid end to end. Their number is a power of two."""
+    if len(vectors) == 1:
+        return vectors[0]
+    half = len(vectors) // 2
+    first, second = _joined(builder, vectors[:half]), _joined(builder, vectors[half:])
+    return _shuffled(builder, first, second, range(2 * first.type.count))
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, value_type: Any, lanes: _LanesType) -> Any:

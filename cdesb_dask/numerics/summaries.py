@@ -1,7 +1,7 @@
 """The kernel behind the moments, modes and quantiles of `grid.py`.
 
-Along one density, each step of a sum or a search waits for the last. So eight densities are copied
-into a *tile* of shape (m, lanes), and take their steps side by side, one in each lane.
+Along one density, each step of a sum or a search waits for the last. So several densities are
+copied into a *tile* of shape (m, lanes), and take their steps side by side, one in each lane.
 """
 
 import numpy as np

@@ -20,7 +20,7 @@ def test_the_fast_path_is_within_its_bound_of_exact_gaussians(seed, n_nodes):
     assert (drawn >= 0).all()
 
 
-@pytest.mark.parametrize("n_nodes", [2, 7, 8, 9, 16, 31, 301])
+@pytest.mark.parametrize("n_nodes", [2, 7, 8, 9, 15, 16, 17, 31, 301])
 def test_mixtures_are_normalised_and_written_only_to_their_rows(n_nodes):
     random, z = np.random.default_rng(n_nodes), np.linspace(0, 1, n_nodes)
     shares, means = random.uniform(0.1, 1, (2, 3, 5))

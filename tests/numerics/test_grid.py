@@ -47,10 +47,10 @@ def test_quantiles_invert_the_cdf(seed, level):
 def test_every_row_gets_its_own_summaries_wherever_the_tiles_end(n_nodes, dtype):
     random = np.random.default_rng(n_nodes)
     z = np.cumsum(random.uniform(0.5, 1.5, n_nodes)) / n_nodes
-    pdf = grid.normalize(random.uniform(0.1, 1, (19, n_nodes)).astype(dtype), z)
+    pdf = grid.normalize(random.uniform(0.1, 1, (35, n_nodes)).astype(dtype), z)
     mean = np.trapezoid(pdf * z, z)
     std = np.sqrt(np.trapezoid(pdf * (z - mean[:, None]) ** 2, z))
-    for n_rows in (0, 1, 8, 19):
+    for n_rows in (0, 1, 8, 16, 35):
         computed = grid.summarize(np.asfortranarray(pdf[:n_rows]), z)
         np.testing.assert_allclose(computed["z_mean"], mean[:n_rows], rtol=1e-5)
         np.testing.assert_allclose(computed["z_std"], std[:n_rows], rtol=1e-5)
@@ -68,7 +68,7 @@ def test_a_fine_grid_keeps_a_faint_tail():
 
 def test_a_spoilt_row_leaves_the_summaries_of_its_neighbours_alone():
     z = np.linspace(0, 1, 21)
-    pdf = grid.normalize(np.random.default_rng(0).random((8, 21), np.float32), z)
+    pdf = grid.normalize(np.random.default_rng(0).random((16, 21), np.float32), z)
     before = grid.summarize(pdf, z)
     pdf[2], pdf[4], pdf[6] = np.nan, np.inf, 0
     for name, values in grid.summarize(pdf, z).items():
