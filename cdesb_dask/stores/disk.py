@@ -6,8 +6,7 @@ import hashlib
 import os
 import re
 import uuid
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,6 @@ from typing import BinaryIO
 import google_crc32c
 
 FILE_SECONDS = 1e-3  # roughly what it takes to open, and to read or sync, a small file
-_SYNCED_BYTES = 1 << 20  # a judgement: a disk takes this much in about the time that a sync costs
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NUMPY_SHORT_WRITE = re.compile(r"\d+ requested and \d+ written|Not enough free space")
 
@@ -69,30 +67,6 @@ def sync(paths: Iterable[Path]) -> None:
                 raise
         finally:
             os.close(descriptor)
-
-
-@contextmanager
-def flushing(path: Path) -> Iterator[Callable[[bytes], None]]:
-    """Yield a function that appends to a new file, which another thread syncs as it grows.
-
-    The disk then works while this thread computes, and the last `sync` has little to wait for.
-    """
-    with path.open("wb") as file, ThreadPoolExecutor(1) as thread:
-        syncs: list[Future[None]] = []
-        synced_bytes = 0
-
-        def append(content: bytes) -> None:
-            nonlocal synced_bytes
-            file.write(content)
-            if file.tell() - synced_bytes > _SYNCED_BYTES and all(job.done() for job in syncs):
-                synced_bytes = file.tell()
-                syncs.append(thread.submit(sync, [path]))
-
-        yield append
-        file.flush()
-        uncache(file)
-        for job in syncs:
-            job.result()  # the system reports a failed write only once
 
 
 def uncache(file: BinaryIO) -> None:

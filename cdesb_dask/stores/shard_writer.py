@@ -15,9 +15,10 @@ import numpy as np
 from numcodecs import Blosc, VLenUTF8
 
 from cdesb_dask.numerics.executor import row_blocks
-from cdesb_dask.stores.disk import Receipt, flushing, partial_file, read_receipt, sync, uncache
+from cdesb_dask.stores.disk import Receipt, partial_file, read_receipt, sync, uncache
 from cdesb_dask.stores.journal import Journal, Written
 from cdesb_dask.stores.manifest import find_manifest
+from cdesb_dask.stores.streaming import streaming
 
 CHUNK_ROWS = 2048  # the most that a reader of one density must decompress
 COMPRESSOR = Blosc("lz4", clevel=1, shuffle=Blosc.SHUFFLE)
@@ -106,7 +107,7 @@ class ShardWriter:
         buffered: dict[str, list[np.ndarray]] = defaultdict(list)
         with ExitStack() as open_files:
             streams = {
-                name: _ChunkStream(open_files.enter_context(flushing(partials[name])), self)
+                name: _ChunkStream(open_files.enter_context(streaming(partials[name])), self)
                 for name, layout in self.arrays.items()
                 if layout.has_chunks
             }
@@ -126,10 +127,6 @@ class ShardWriter:
                 uncache(file)  # so that the disk takes all these files in one go
             checksums[name] = len(content), google_crc32c.value(content)
         sync(partials.values())
-        # A large job would otherwise fill memory with cached files, so that new pages come slowly.
-        for name in streams:
-            with partials[name].open("rb") as written:
-                uncache(written)
         return checksums
 
     def _require_unfinished(self) -> None:
