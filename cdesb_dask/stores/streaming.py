@@ -1,7 +1,7 @@
 """Large files, written while the task goes on computing, and past the page cache if possible.
 
-Copying a result into the page cache takes a fifth of a job that stores full densities. Nothing
-reads it there, since a shard counts as finished only once it is on the disk.
+The copy into the page cache is a large part of what full densities cost to store. It gains
+nothing, since a shard counts as finished only once it is on the disk.
 """
 
 import errno
