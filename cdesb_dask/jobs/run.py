@@ -215,7 +215,7 @@ def _predict_and_estimate_nz(
             write_prediction(job, stored, catalog, result_output, gatherer)
         result = ResultReader.open(result_output.path, result_output.manifest)
 
-    with output.stage("nz.zarr", "nz", fingerprint(identity, vars(job.nz))) as nz_output:
+    with output.stage("nz.zarr", "nz", fingerprint(result.identity, vars(job.nz))) as nz_output:
         return result, write_nz(nz_plan, gatherer, result, nz_output, job.executor)
 
 

@@ -1,5 +1,6 @@
 """Rows of a result, read with Zarr alone, so that workers need not import xarray."""
 
+import struct
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,23 +17,38 @@ from cdesb_dask.stores.manifest import (
     Manifest,
     damaged,
     find_manifest,
+    fingerprint,
     is_unfinished,
     require_manifest,
 )
 from cdesb_dask.stores.result_rows import Result
 from cdesb_dask.stores.shards import choose_shard_rows
 
+_BLOSC_HEADER = struct.Struct("<B11xI")  # the format's version, and the compressed size
+_BLOSC_VERSION = 2
+
 
 class _OurArray(CheckedStore):
     """The folder of an array that we wrote, and that therefore has a file for every shard.
 
-    Zarr would read a lost file as fill values, which a job might keep and resume from.
+    Zarr would read a lost or empty file as fill values, and Blosc may read past the end of a short
+    one. A job might keep such values, and resume from them.
     """
 
     def _checked(self, key: str, content: Buffer | None) -> Buffer | None:
-        if content is None and key.startswith("c."):
-            raise damaged(self.root.parent, f"'{self.root.name}/{key}' is missing")
+        if key.startswith("c.") and (content is None or _is_cut_short(content)):
+            state = "missing" if content is None else "cut short"
+            raise damaged(self.root.parent, f"'{self.root.name}/{key}' is {state}")
         return super()._checked(key, content)
+
+
+def _is_cut_short(content: Buffer) -> bool:
+    """Tell whether bytes are fewer than their Blosc header says, or than any chunk or index has."""
+    header = content[: _BLOSC_HEADER.size].to_bytes()
+    if len(header) < _BLOSC_HEADER.size:
+        return True
+    version, n_bytes = _BLOSC_HEADER.unpack(header)
+    return version == _BLOSC_VERSION and len(content) < n_bytes
 
 
 @dataclass(frozen=True)
@@ -81,7 +97,8 @@ class ResultReader(Result):
             has_pdf=is_mixture or "pdf" in arrays,
             kept=kept,
             inputs=details.get("inputs", {}),
-            identity=manifest.job if manifest else "",
+            # The same job may round differently on another processor.
+            identity=fingerprint(manifest.job, manifest.checksum) if manifest else "",
             path=path.absolute(),
             is_mixture=is_mixture,
             is_ours=is_ours,
@@ -93,16 +110,21 @@ class ResultReader(Result):
 
     def pdf(self, rows: slice | np.ndarray) -> np.ndarray:
         if not self.is_mixture:
-            return self._array("pdf").oindex[rows]
-        gaussians = np.array([self._array(name).oindex[rows].T for name in MIXTURE], np.float32)
+            return self._read("pdf", rows)
+        gaussians = np.array([self._read(name, rows).T for name in MIXTURE], np.float32)
         return draw_mixtures(gaussians, self.z)
 
     def _stored_column(self, name: str, rows: slice) -> np.ndarray:
-        return self._array(name)[rows]
+        return self._read(name, rows)
 
-    def _array(self, name: str) -> Any:
+    def _read(self, name: str, rows: slice | np.ndarray) -> Any:
         store = _OurArray if self.is_ours else CheckedStore
-        return zarr.open_array(store(self.path / name), mode="r")
+        try:
+            return zarr.open_array(store(self.path / name), mode="r").oindex[rows]
+        except InputError:
+            raise
+        except (FileNotFoundError, ValueError, RuntimeError) as error:  # the last is Blosc's
+            raise damaged(self.path, f"'{name}' cannot be read ({error})") from error
 
 
 def _arrays(path: Path) -> dict[str, Any]:

@@ -127,6 +127,10 @@ class ShardWriter:
                 uncache(file)  # so that the disk takes all these files in one go
             checksums[name] = len(content), google_crc32c.value(content)
         sync(partials.values())
+        # A large job would otherwise fill memory with cached files, so that new pages come slowly.
+        for name in streams:
+            with partials[name].open("rb") as written:
+                uncache(written)
         return checksums
 
     def _require_unfinished(self) -> None:

@@ -10,8 +10,8 @@ import pytest
 from cdesb_dask.numerics.lanes import N_LANES
 
 KERNEL_TESTS = "numerics/test_grid.py", "density/test_gaussians.py"
-# LLVM heeds a feature's last mention, so the wide vectors become instructions that any machine has.
-FEATURES = {8: "", 16: "+avx512f,-avx512f"}
+# Without SSE3, LLVM drops all later features, and makes wide vectors of what any machine has.
+FEATURES = {8: "", 16: "+avx512f,-sse3"}
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Whatever is lost from an unfinished job, the same command ends with the undisturbed bytes."""
 
 import errno
+import itertools
 import os
 import shutil
 from contextlib import contextmanager
@@ -34,6 +35,10 @@ def remove(path):
 
 def truncate(path):
     path.write_bytes(path.read_bytes()[:-5])
+
+
+def empty(path):
+    path.write_bytes(b"")
 
 
 def zero(path):
@@ -201,21 +206,67 @@ def test_a_loss_during_a_job_stops_it_short_of_complete(
     assert contents(tmp_path) == contents(undisturbed / verb)
 
 
-@pytest.mark.parametrize("file", ["z_mean/c.1", "pdf/c.1.0", "id/c.1"])
+@pytest.mark.parametrize(
+    ("file", "spoil"),
+    [
+        *itertools.product(["z_mean/c.1", "pdf/c.1.0", "id/c.1"], [remove, empty, truncate]),
+        ("z_mean/zarr.json", remove),
+    ],
+)
 def test_nz_keeps_nothing_from_a_shard_that_was_lost_for_a_while(
-    small_job, undisturbed, tmp_path, file
+    small_job, undisturbed, tmp_path, file, spoil
 ):
     result = shutil.copytree(undisturbed / "predict", tmp_path / "pz.zarr")
     model = load_whole_model(small_job.model)
     job = partial(nz, Job.of(groups.RunOptions, {}), model, ResultReader.open(result))
     job(tmp_path / "undisturbed")
 
-    (result / file).rename(tmp_path / "aside")
-    with pytest.raises(InputError, match=f"damaged: '{file}' is missing"):
+    content = (result / file).read_bytes()
+    spoil(result / file)
+    with pytest.raises(InputError, match=f"damaged: '{Path(file).parent}"):
         job(tmp_path / "nz")
-    (tmp_path / "aside").rename(result / file)
+    (result / file).write_bytes(content)
     job(tmp_path / "nz")
     assert contents(tmp_path / "nz") == contents(tmp_path / "undisturbed")
+
+
+@pytest.mark.parametrize("spoil", [empty, truncate])
+@pytest.mark.parametrize("file", ["pdf/c.0.0", "id/c.0"])
+def test_a_file_cut_short_after_opening_is_refused_even_where_zarr_would_read_it(
+    small_job, tmp_path, file, spoil
+):
+    """This shard has several chunks, and random ids, which Blosc stores without compressing."""
+    galaxies = pd.read_parquet(small_job.unlabeled).sample(4096, replace=True, random_state=0)
+    galaxies["id"] = np.random.default_rng(0).integers(-(2**63), 2**63, len(galaxies))
+    job = Job.of(groups.RunOptions, {"chunk_rows": len(galaxies)})
+    predict.predict(job, load_model(small_job.model), galaxies, tmp_path / "pz.zarr")
+    result, rows = ResultReader.open(tmp_path / "pz.zarr"), slice(0, len(galaxies))
+    spoil(result.path / file)
+    with pytest.raises(InputError, match=f"damaged: '{Path(file).parent}"):
+        result.pdf(rows), result.ids(rows)
+
+
+def test_nz_is_not_resumed_from_a_prediction_that_was_made_again(jobs, tmp_path, monkeypatch):
+    """Another processor may round differently. Here the difference is made large."""
+    finish, fill = ShardedStore.finish, ShardWriter._fill
+
+    def finish_all_but_nz(store, *arguments, **details):
+        if store.writer.path.name == "nz.zarr":
+            raise KeyboardInterrupt
+        finish(store, *arguments, **details)
+
+    def with_other_ids(writer, partials, parts):
+        if writer.path.name == "pz.zarr":
+            parts = (part | {"id": part["id"] + 1} for part in parts)
+        return fill(writer, partials, parts)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ShardedStore, "finish", finish_all_but_nz)
+        patch.setattr(ShardWriter, "_fill", with_other_ids)
+        jobs["run"](tmp_path)
+    remove(tmp_path / "pz.zarr")
+    jobs["run"](tmp_path)
+    assert contents(tmp_path / "nz.zarr" / "id") == contents(tmp_path / "pz.zarr" / "id")
 
 
 @pytest.mark.parametrize(

@@ -82,3 +82,36 @@ def test_short_writes_are_continued(tmp_path, monkeypatch):
 def test_a_full_disk_is_reported_wherever_it_strikes(tmp_path, size_limit, room):
     with pytest.raises(OSError, match="too large"), size_limit(room):
         stream(tmp_path / "file", [3 * BLOCK + 200])
+
+
+def test_a_write_that_fails_only_once_is_reported(tmp_path, monkeypatch):
+    failures = [OSError(errno.EIO, "Input/output error")]
+
+    class Faltering(FileIO):
+        def write(self, content):
+            if self.tell() == BLOCK and failures:
+                raise failures.pop()
+            return super().write(content)
+
+    open_as(monkeypatch, Faltering)
+    with pytest.raises(OSError, match="Input/output"):
+        stream(tmp_path / "file", [3 * BLOCK + 7])
+
+
+def test_whole_blocks_are_written_directly_where_that_is_possible(tmp_path, monkeypatch):
+    try:
+        with FileIO(os.open(tmp_path / "probe", os.O_CREAT | os.O_WRONLY | os.O_DIRECT), "w") as f:
+            f.write(mmap.mmap(-1, BLOCK))
+    except (AttributeError, OSError):
+        pytest.skip("this file system has no direct writes")
+    were_direct = []
+
+    class Watched(FileIO):
+        def write(self, content):
+            count = super().write(content)
+            were_direct.append(bool(fcntl.fcntl(self, fcntl.F_GETFL) & DIRECT))
+            return count
+
+    open_as(monkeypatch, Watched)
+    stream(tmp_path / "file", [3 * BLOCK + 7])
+    assert were_direct == [True, True, True, False]
