@@ -39,7 +39,6 @@ class _Stream:
         self._filling, self._spare = _aligned_block(), _aligned_block()
         self._n_filled = 0
         self._writing: Future[None] | None = None
-        self._is_direct = False
         with suppress(OSError):  # some file systems cannot
             self._set_direct(True)
 
@@ -83,10 +82,13 @@ class _Stream:
                     raise
                 self._set_direct(False)
 
+    @property
+    def _is_direct(self) -> bool:
+        return bool(fcntl.fcntl(self._file, fcntl.F_GETFL) & _DIRECT)
+
     def _set_direct(self, is_direct: bool) -> None:
         flags = fcntl.fcntl(self._file, fcntl.F_GETFL) & ~_DIRECT
         fcntl.fcntl(self._file, fcntl.F_SETFL, flags | _DIRECT if is_direct else flags)
-        self._is_direct = is_direct and bool(_DIRECT)
 
 
 def _aligned_block() -> memoryview:
